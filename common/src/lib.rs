@@ -1,0 +1,22 @@
+//! What the command line, coordinator and worker share: the study, its parameters and its tables.
+//!
+//! This crate is internal to the `calibrant` binary, and offers no interface to other programs.
+#![doc(hidden)]
+
+mod builtin;
+mod bundle;
+mod error;
+pub mod limits;
+mod names;
+mod simulator;
+mod space;
+pub mod study;
+pub mod table;
+
+pub use builtin::Builtin;
+pub use bundle::{Bundle, File, Files, digest, is_contained};
+pub use error::InputError;
+pub use names::{did_you_mean, printable};
+pub use simulator::{Method, Simulator};
+pub use space::{Parameter, Point, Prior, Scale, Space};
+pub use study::Study;

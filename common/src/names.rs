@@ -1,0 +1,39 @@
+//! Checking, suggesting and showing the names that users choose.
+
+use crate::limits;
+
+/// The end of a sentence that offers the nearest of `known`, or lists them when none is near.
+pub fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let wanted: String = name.to_lowercase().chars().take(limits::NAME_BYTES).collect();
+    let nearness = |other: &&str| strsim::jaro_winkler(&wanted, &other.to_lowercase());
+    let nearest = known.iter().rev().max_by(|a, b| nearness(a).total_cmp(&nearness(b)));
+    match nearest {
+        None => String::new(),
+        Some(nearest) if nearness(nearest) > 0.7 => format!("; did you mean `{nearest}`?"),
+        Some(_) => {
+            let more = if known.len() > 20 { ", …" } else { "" };
+            format!("; the choices are `{}`{more}", known[..known.len().min(20)].join("`, `"))
+        }
+    }
+}
+
+/// Why `name` cannot name a study, parameter, output or label, if it cannot.
+pub(crate) fn name_fault(name: &str) -> Option<String> {
+    if name.is_empty() || name.trim() != name {
+        Some("a name cannot be empty, or start or end with a space".to_owned())
+    } else if name.len() > limits::NAME_BYTES || name.contains(char::is_control) {
+        Some(format!("a name has at most {} bytes and no control characters", limits::NAME_BYTES))
+    } else {
+        None
+    }
+}
+
+/// `text` without the control characters that would act on a terminal.
+pub fn printable(text: &str) -> String {
+    let harmless = |character: char| !character.is_control() || matches!(character, '\n' | '\t');
+    text.chars()
+        .filter(|character| *character != '\r')
+        .map(|c| if harmless(c) { c } else { '\u{fffd}' })
+        .collect()
+}

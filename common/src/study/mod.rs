@@ -1,0 +1,226 @@
+//! The study file. It is validated once, here, and what comes out can be relied on.
+
+mod changes;
+mod covariance;
+mod emulator;
+mod launch;
+mod observations;
+mod runs;
+mod source;
+mod stage;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use indexmap::{IndexMap, IndexSet};
+use serde::Deserialize;
+
+pub use self::changes::Changes;
+pub use self::emulator::{DirectionChoice, EmulatorSettings, KernelName, MeanName, OutputSettings};
+pub use self::launch::Launch;
+pub use self::observations::{Observation, Observations};
+pub use self::runs::KnownRun;
+use self::source::{Source, TextOr};
+pub use self::stage::{Acquisition, Goal, Imputation, Reference, Schedule, Stage};
+use crate::bundle::{Collector, Origin, read_bounded};
+use crate::names::name_fault;
+use crate::{Bundle, InputError, Parameter, Space, limits};
+
+/// A validated study.
+#[derive(Debug, Clone)]
+pub struct Study {
+    pub name: String,
+    pub seed: u64,
+    pub space: Space,
+    /// The outputs that are kept: the listed ones, then the other observed ones.
+    pub outputs: Vec<String>,
+    pub observations: Observations,
+    pub launch: Option<Launch>,
+    pub stages: Vec<Stage>,
+    pub emulator: EmulatorSettings,
+    pub previous_runs: Vec<KnownRun>,
+    /// What the study was read from.
+    pub bundle: Bundle,
+}
+
+/// A Calibrant study.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct StudyFile {
+    /// The study's name; by default that of this file.
+    name: Option<String>,
+    /// Fixes every random choice.
+    seed: Option<u64>,
+    /// A table file with the measurements, or a table of them by output.
+    observations: Option<TextOr<IndexMap<String, observations::Entry>>>,
+    /// A table file of runs that were made before, with a column for each parameter and output.
+    previous_runs: Option<String>,
+    /// Outputs to keep and emulate, besides the observed ones.
+    #[serde(default)]
+    outputs: Vec<String>,
+    /// The simulator's inputs, in order.
+    parameters: IndexMap<String, Parameter>,
+    simulator: Option<launch::Section>,
+    #[serde(default)]
+    errors: observations::ErrorsSection,
+    #[serde(default)]
+    emulator: emulator::Section,
+    /// The stages, which run in order and share all runs.
+    #[serde(default)]
+    stage: Vec<Stage>,
+}
+
+/// The leading columns of `runs.csv`.
+pub const RUN_COLUMNS: [&str; 4] = ["run", "stage", "status", "seed"];
+
+impl Study {
+    /// Reads a study file and the files that it names.
+    pub fn load(path: &Path) -> Result<Self, InputError> {
+        let fault = |cause| InputError::new(path.display(), cause);
+        let bytes = read_bounded(path, limits::STUDY_TEXT_BYTES).map_err(fault)?;
+        let text = String::from_utf8(bytes).map_err(|_| fault("is not UTF-8 text".to_owned()))?;
+        let study_file = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let origin = Origin::Disk {
+            folder: path.parent().unwrap_or(Path::new("")).to_owned(),
+            study_file: study_file.clone(),
+        };
+        Self::read(study_file, text, origin)
+    }
+
+    /// Reads a study that was stored or sent.
+    pub fn from_bundle(bundle: Bundle) -> Result<Self, InputError> {
+        if bundle.text.len() > limits::STUDY_TEXT_BYTES {
+            let limit = limits::mebibytes(limits::STUDY_TEXT_BYTES);
+            return Err(InputError::new(bundle.name, format!("is larger than the limit of {limit}")));
+        }
+        Self::read(bundle.name, bundle.text, Origin::Sent(bundle.files))
+    }
+
+    fn read(file_name: String, text: String, origin: Origin) -> Result<Self, InputError> {
+        let source = Source::new(&file_name, &text);
+        let file: StudyFile = source.deserialize()?;
+        let mut collector = Collector::new(origin);
+
+        let name = file.name.unwrap_or_else(|| file_name.trim_end_matches(".toml").to_owned());
+        let slash = name.contains(['/', '\\']).then(|| "a study's name cannot hold a slash".to_owned());
+        source.check(&["name"], name_fault(&name).or(slash))?;
+        let space = read_space(&source, file.parameters)?;
+
+        let mut outputs = read_outputs(&source, file.outputs)?;
+        let observations =
+            Observations::read(&source, &mut collector, file.observations, file.errors, &mut outputs)?;
+        if outputs.is_empty() {
+            outputs.extend(file.simulator.iter().flat_map(launch::Section::known_outputs));
+        }
+        let outputs = check_outputs(&source, outputs, &space)?;
+
+        let launch = file
+            .simulator
+            .map(|section| section.read(&source, &mut collector, &space, &outputs))
+            .transpose()?;
+        stage::check(&source, &file.stage, &observations)?;
+        let emulator = file.emulator.read(&source, &space, &outputs)?;
+        let previous_runs = match &file.previous_runs {
+            Some(path) => {
+                let expected: Vec<&str> = space.names().collect();
+                KnownRun::read(
+                    &source.table(&mut collector, &["previous_runs"], path, &expected)?,
+                    &space,
+                    &outputs,
+                )?
+            }
+            None => Vec::new(),
+        };
+        let bundle = Bundle { name: file_name, text, files: collector.used };
+        Ok(Self {
+            name,
+            seed: file.seed.unwrap_or(1),
+            space,
+            outputs,
+            observations,
+            launch,
+            stages: file.stage,
+            emulator,
+            previous_runs,
+            bundle,
+        })
+    }
+
+    /// How to start the simulator, if the study has all that running it needs.
+    pub fn runnable(&self) -> Result<&Launch, InputError> {
+        let fault = |cause| InputError::new(&self.bundle.name, cause);
+        if self.stages.is_empty() {
+            return Err(fault("there is nothing to run; add a [[stage]] with a `goal` and `runs`"));
+        }
+        self.launch.as_ref().ok_or_else(|| fault("there is no simulator; add [simulator] with a `command`"))
+    }
+
+    /// For each output, whether it is compared, and so emulated, on the log scale.
+    pub fn logged_outputs(&self) -> Vec<bool> {
+        let mut logged = vec![false; self.outputs.len()];
+        self.observations.list.iter().for_each(|observation| logged[observation.output] = observation.log);
+        logged
+    }
+}
+
+fn read_space(source: &Source, parameters: IndexMap<String, Parameter>) -> Result<Space, InputError> {
+    if !(1..=limits::PARAMETERS).contains(&parameters.len()) {
+        return Err(
+            source.fault(&["parameters"], format!("a study has from 1 to {} parameters", limits::PARAMETERS))
+        );
+    }
+    let read = |(name, parameter): (String, Parameter)| {
+        let parameter = Parameter { name, ..parameter };
+        let name = parameter.name.as_str();
+        source.check(&["parameters", name], name_fault(name).or_else(|| reserved(name)))?;
+        match parameter.fault() {
+            Some((key, cause)) => Err(source.fault(&["parameters", name, key], cause)),
+            None => Ok(parameter),
+        }
+    };
+    parameters.into_iter().map(read).collect::<Result<_, _>>().map(Space)
+}
+
+fn reserved(name: &str) -> Option<String> {
+    RUN_COLUMNS.contains(&name).then(|| format!("`{name}` is a column of runs.csv; choose another name"))
+}
+
+/// The listed outputs, with `cases[0..3]` standing for `cases[0]`, `cases[1]` and `cases[2]`.
+fn read_outputs(source: &Source, listed: Vec<String>) -> Result<IndexSet<String>, InputError> {
+    let mut outputs = IndexSet::new();
+    for name in listed {
+        source.check(&["outputs"], name_fault(&name))?;
+        let range =
+            name.strip_suffix(']').and_then(|open| open.rsplit_once('[')).and_then(|(stem, range)| {
+                let (start, end) = range.split_once("..")?;
+                Some((stem, start.parse::<usize>().ok()?..end.parse().ok()?))
+            });
+        match range {
+            Some((stem, range)) => {
+                let room = (limits::OUTPUTS + 1).saturating_sub(outputs.len());
+                outputs.extend(range.take(room).map(|index| format!("{stem}[{index}]")));
+            }
+            None => outputs.extend([name]),
+        }
+    }
+    Ok(outputs)
+}
+
+fn check_outputs(
+    source: &Source,
+    outputs: IndexSet<String>,
+    space: &Space,
+) -> Result<Vec<String>, InputError> {
+    let cause = if outputs.is_empty() {
+        Some("no output is named; add `observations`, or list `outputs`".to_owned())
+    } else if outputs.len() > limits::OUTPUTS {
+        Some(format!("a study has at most {} outputs", limits::OUTPUTS))
+    } else if let Some(name) = space.names().find(|name| outputs.contains(*name)) {
+        Some(format!("`{name}` names both a parameter and an output; rename one"))
+    } else {
+        outputs.iter().find_map(|name| reserved(name))
+    };
+    source.check(&[if source.has("outputs") { "outputs" } else { "observations" }], cause)?;
+    Ok(outputs.into_iter().collect())
+}

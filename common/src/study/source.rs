@@ -1,0 +1,125 @@
+//! The study file's text, for errors that point at a line.
+
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, MapAccess, Visitor};
+use toml::de::{DeTable, DeValue};
+
+use crate::bundle::Collector;
+use crate::table::Table;
+use crate::{InputError, did_you_mean};
+
+pub(super) struct Source<'a> {
+    name: &'a str,
+    text: &'a str,
+}
+
+impl<'a> Source<'a> {
+    pub(super) fn new(name: &'a str, text: &'a str) -> Self {
+        Self { name, text }
+    }
+
+    pub(super) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, InputError> {
+        toml::from_str(self.text).map_err(|error| {
+            InputError::within(self.name, self.text, error.span().unwrap_or(0..0), reword(error.message()))
+        })
+    }
+
+    pub(super) fn has(&self, key: &str) -> bool {
+        DeTable::parse(self.text).is_ok_and(|root| root.get_ref().contains_key(key))
+    }
+
+    /// An error at a path of keys and array positions, or at as much of it as the file has.
+    pub(super) fn fault(&self, path: &[&str], cause: impl Display) -> InputError {
+        let root = DeTable::parse(self.text).map(|root| DeValue::Table(root.into_inner()));
+        let (mut value, mut span) = (root.as_ref().ok(), 0..0);
+        for step in path {
+            let next = match value {
+                Some(DeValue::Table(table)) => table.get(*step),
+                Some(DeValue::Array(array)) => step.parse().ok().and_then(|index: usize| array.get(index)),
+                _ => None,
+            };
+            let Some(next) = next else { break };
+            (value, span) = (Some(next.get_ref()), next.span());
+        }
+        InputError::within(self.name, self.text, span, cause)
+    }
+
+    pub(super) fn check(&self, path: &[&str], cause: Option<impl Display>) -> Result<(), InputError> {
+        cause.map_or(Ok(()), |cause| Err(self.fault(path, cause)))
+    }
+
+    pub(super) fn require(&self, holds: bool, path: &[&str], cause: impl Display) -> Result<(), InputError> {
+        self.check(path, (!holds).then_some(cause))
+    }
+
+    /// The table in `file`, which the key at `path` names.
+    pub(super) fn table(
+        &self,
+        collector: &mut Collector,
+        path: &[&str],
+        file: &str,
+        expected: &[&str],
+    ) -> Result<Table, InputError> {
+        let content = collector.read(file).map_err(|cause| self.fault(path, cause))?.content;
+        Table::parse(file, &content, expected)
+    }
+}
+
+/// Puts serde's messages in a study file's words, with the nearest key for an unknown one.
+fn reword(message: &str) -> String {
+    for (serde, ours) in [("unknown field `", "key"), ("unknown variant `", "choice")] {
+        if let Some((name, known)) = message.strip_prefix(serde).and_then(|rest| rest.split_once("`, ")) {
+            return format!(
+                "unknown {ours} `{name}`{}",
+                did_you_mean(name, known.split('`').skip(1).step_by(2))
+            );
+        }
+    }
+    [
+        ("missing field", "missing key"),
+        ("expected f64", "expected a number"),
+        ("expected usize", "expected a whole number from 0"),
+        ("expected u64", "expected a whole number from 0"),
+        ("expected u32", "expected a whole number from 0"),
+        (
+            "invalid type: map, expected a sequence",
+            "expected a list; a stage starts with [[stage]], in double brackets",
+        ),
+        ("expected a sequence", "expected a list in [brackets]"),
+    ]
+    .iter()
+    .fold(message.to_owned(), |message, (serde, ours)| message.replace(serde, ours))
+}
+
+/// A file's name, or a table. Unlike an untagged enum, it keeps the table's own errors.
+pub(super) enum TextOr<T> {
+    Text(String),
+    Table(T),
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+            type Value = TextOr<T>;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+                formatter.write_str("a string or a table")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+                Ok(TextOr::Text(text.to_owned()))
+            }
+
+            fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Self::Value, M::Error> {
+                T::deserialize(MapAccessDeserializer::new(map)).map(TextOr::Table)
+            }
+        }
+
+        deserializer.deserialize_any(Either(PhantomData))
+    }
+}

@@ -1,0 +1,172 @@
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+use crate::File;
+
+const STUDY: &str = r#"name = "trial"
+observations = "observed.csv"
+
+[parameters]
+beta = { min = 0.5, max = 4.0 }
+gamma = { min = 0.1, max = 1.0, scale = "log" }
+
+[simulator]
+command = ["sh", "model.sh"]
+timeout = "10m"
+
+[[stage]]
+goal = "calibrate"
+runs = 60
+"#;
+const OBSERVED: &str = "output,value,sd\npeak,298,20\nday,6,0.5\n";
+
+fn read(text: &str, files: &[(&str, &str)]) -> Result<Study, InputError> {
+    let all = [("observed.csv", OBSERVED), ("model.sh", "true")].into_iter().chain(files.iter().copied());
+    let files = all.map(|(path, content)| {
+        (path.to_owned(), File { content: content.as_bytes().into(), executable: false })
+    });
+    Study::from_bundle(Bundle {
+        name: "study.toml".to_owned(),
+        text: text.to_owned(),
+        files: files.collect(),
+    })
+}
+
+#[track_caller]
+fn assert_refused(result: Result<Study, InputError>, place: &str, cause: &str) {
+    let message = result.expect_err(cause).to_string();
+    assert!(message.starts_with(&format!("{place}: ")) && message.contains(cause), "{message}");
+}
+
+#[test]
+fn faults_name_their_line_and_cause() {
+    for (from, to, line, cause) in [
+        ("timeout", "timout", 10, "unknown key `timout`; did you mean `timeout`?"),
+        ("\"calibrate\"", "\"calibrat\"", 13, "did you mean `calibrate`?"),
+        ("max = 4.0", "max = 0.5", 5, "must be below its `max`"),
+        ("max = 4.0", "max = nan", 5, "must be finite"),
+        ("max = 4.0", "max = \"4\"", 5, "expected a number"),
+        ("max = 4.0", "max = 4.0, integer = true", 5, "whole numbers"),
+        ("max = 4.0", "max = 4.0, prior = { normal = { mean = 1, sd = 0 } }", 5, "`sd` above"),
+        ("min = 0.1", "min = -1", 6, "log scale"),
+        ("beta =", "seed =", 5, "a column of runs.csv"),
+        ("beta =", "peak =", 2, "both a parameter and an output"),
+        ("\"10m\"", "\"soon\"", 10, "such as \"90s\""),
+        ("runs = 60", "runs = -1", 14, "a whole number"),
+        ("runs = 60", "runs = 60\ninitial = 61", 15, "from 0 to 60"),
+        ("runs = 60", "runs = 60\nbatch = 0", 15, "from 1 to"),
+        ("[[stage]]", "[stage]", 12, "double brackets"),
+        ("observed.csv", "absent.csv", 2, "`absent.csv`"),
+        ("\"trial\"", "\"../trial\"", 1, "slash"),
+        ("timeout = \"10m\"", "files = [\"../secret\"]", 10, "outside the study's folder"),
+        ("timeout = \"10m\"", "output = \"/etc/passwd\"", 10, "inside the run's folder"),
+        ("command = [\"sh\", \"model.sh\"]", "builtin = \"banana\"", 9, "`x1`, `x2`"),
+        ("runs = 60", "runs = 60\n[emulator]\nlengths = [1]", 16, "each of the 2 parameters"),
+        (
+            "observations = \"observed.csv\"",
+            "[observations]\npeak = { value = 1, sdd = 2 }",
+            3,
+            "did you mean `sd`?",
+        ),
+        ("observations = \"observed.csv\"", "[observations]\npeak = { value = 1 }", 3, "error is missing"),
+    ] {
+        assert_refused(read(&STUDY.replace(from, to), &[]), &format!("study.toml:{line}"), cause);
+    }
+}
+
+#[test]
+fn faulty_observations_name_their_row() {
+    for (table, line, cause) in [
+        ("output,value,sd\npeak,298,0\n", 2, "must be above zero"),
+        ("output,value,sd\npeak,298,-2\n", 2, "must be above zero"),
+        ("output,value,relative_sd\npeak,1,0.1\nday,0,0.1\n", 3, "value of zero"),
+        ("output,value,sd\npeak,298,1\npeak,3,1\n", 3, "observed twice"),
+        ("output,value,sd\npeak,many,1\n", 2, "`many`"),
+        ("output,value,sd,transform\npeak,-1,1,log\n", 2, "above zero"),
+        ("output,value,sd,variance\npeak,1,1,1\n", 2, "not both"),
+        ("output,value,sd,discrepency_sd\npeak,1,1,1\n", 1, "did you mean `discrepancy_sd`?"),
+        ("output,lower,upper\npeak,3,2\n", 2, "below `upper`"),
+    ] {
+        assert_refused(read(STUDY, &[("observed.csv", table)]), &format!("observed.csv:{line}"), cause);
+    }
+}
+
+#[test]
+fn errors_add_up_on_the_transformed_scale() {
+    let table = "output,value,lower,upper,sd,relative_discrepancy,transform\na,50,,,3,0.08,\nb,50,,,0.3,0.4,log\nc,,2,8,,,\n";
+    let list = read(STUDY, &[("observed.csv", table)]).unwrap().observations.list;
+    let facts: Vec<_> = list.iter().map(|one| (one.value, one.half_width, one.variance)).collect();
+    assert_eq!(facts, [(50.0, 0.0, 25.0), (50f64.ln(), 0.0, 0.25), (5.0, 3.0, 0.0)]);
+}
+
+#[test]
+fn a_covariance_is_read_with_or_without_names_and_must_be_one() {
+    let study = format!("{STUDY}[errors]\ncovariance = \"sigma.csv\"\n");
+    let with = |sigma: &str| {
+        read(&study, &[("observed.csv", "output,value\npeak,298\nday,6\n"), ("sigma.csv", sigma)])
+    };
+    for sigma in ["4,1\n1,9\n", "day,peak\n9,1\n1,4\n", ",day,peak\npeak,1,4\nday,9,1\n"] {
+        assert_eq!(with(sigma).unwrap().observations.covariance.unwrap().as_slice(), [4.0, 1.0, 1.0, 9.0]);
+    }
+    assert_refused(with("4,7\n7,9\n"), "sigma.csv:1", "not positive definite");
+    assert_refused(with("4,1\n2,9\n"), "sigma.csv:2", "symmetric");
+    assert_refused(with("4,1,0\n1,9,0\n"), "sigma.csv:1", "2 by 3");
+}
+
+#[test]
+fn edits_are_sorted_into_conflicts_and_continuations() {
+    let stored = read(STUDY, &[]).unwrap();
+    let changes = |text: &str, files: &[(&str, &str)]| read(text, files).unwrap().changes_from(&stored, 1);
+    assert_eq!(changes(&STUDY.replace("10m", "1h"), &[]), Changes::default());
+    assert_eq!(
+        changes(&STUDY.replace("60", "80"), &[]),
+        Changes { from_stage: Some(0), ..Changes::default() }
+    );
+    let remeasured = changes(STUDY, &[("observed.csv", "output,value,sd\npeak,300,20\n")]);
+    assert_eq!(remeasured, Changes { conflicts: Vec::new(), from_stage: Some(0), remodelled: true });
+    assert_eq!(
+        changes(&STUDY.replace("4.0", "5.0"), &[]).conflicts,
+        ["the range of `beta` was [0.5, 4] and is now [0.5, 5]"]
+    );
+    assert_eq!(
+        changes(STUDY, &[("model.sh", "false")]).conflicts,
+        ["the simulator's file `model.sh` has changed"]
+    );
+}
+
+#[test]
+fn mangled_studies_are_read_or_refused_without_a_panic() {
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let pieces = [
+        "",
+        "\"",
+        "[",
+        "]",
+        "{",
+        "=",
+        "\n",
+        "-",
+        "0",
+        "1e999",
+        "nan",
+        "é",
+        "\u{0}",
+        ",",
+        "9223372036854775807",
+    ];
+    let mut refused = 0;
+    for _ in 0..3000 {
+        let mut mangle = |text: &str| {
+            let start = random.random_range(0..text.len());
+            let end = text.len().min(start + random.random_range(0..6));
+            [&text[..start], pieces[random.random_range(0..pieces.len())], &text[end..]].concat()
+        };
+        let results = [read(&mangle(STUDY), &[]), read(STUDY, &[("observed.csv", &mangle(OBSERVED))])];
+        for error in results.into_iter().filter_map(Result::err) {
+            miette::GraphicalReportHandler::new().render_report(&mut String::new(), &error).unwrap();
+            refused += 1;
+        }
+    }
+    assert!((3000..6000).contains(&refused), "{refused}");
+}

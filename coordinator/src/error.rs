@@ -1,0 +1,31 @@
+use std::path::{Path, PathBuf};
+
+use calibrant_common::InputError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Input(#[from] InputError),
+    #[error("the stored runs of `{study}` no longer apply, and were left untouched:\n  {}\nUndo the change, or start afresh with another `name` or folder. If the old runs still hold, give their runs.csv as `previous_runs`.", reasons.join("\n  "))]
+    Conflict { study: String, reasons: Vec<String> },
+    #[error("{0}")]
+    NotFound(String),
+    /// The request is sound, but cannot be met in the study's present state.
+    #[error("{0}")]
+    NotNow(String),
+    #[error("{} is in use by another calibrant process", .0.display())]
+    Locked(PathBuf),
+    #[error("{}: {cause}", path.display())]
+    Disk { path: PathBuf, cause: String },
+    #[error("{0}")]
+    Network(String),
+    #[error("the coordinator has stopped")]
+    Stopped,
+}
+
+impl Error {
+    /// For `map_err`: a failure to use the file or folder at `path`.
+    pub(crate) fn at<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Self {
+        move |error| Self::Disk { path: path.to_owned(), cause: error.to_string() }
+    }
+}

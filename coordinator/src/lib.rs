@@ -1,0 +1,23 @@
+//! The coordinator: scheduler, planner, store and gRPC services.
+//!
+//! This crate is internal to the `calibrant` binary, and offers no interface to other programs.
+#![doc(hidden)]
+
+mod credentials;
+mod error;
+mod planner;
+mod record;
+pub mod results;
+mod scheduler;
+mod server;
+mod service;
+mod shell;
+mod store;
+
+pub use credentials::{CLIENT_FILE, WORKER_FILE};
+pub use error::Error;
+pub use planner::Predictor;
+pub use record::{Phase, Report, Run, RunId, StudyRecord};
+pub use server::{Coordinator, Settings};
+pub use shell::Handle;
+pub use store::Store;

@@ -1,0 +1,136 @@
+//! What a model emulates: some outputs as they are, or mixtures of the observed ones.
+
+use calibrant_common::Study;
+use calibrant_common::study::{DirectionChoice, Observation};
+use calibrant_design::{Directions, Errors, Measurements};
+use calibrant_emulator::Recipe;
+use nalgebra::DVector;
+
+use super::Fallible;
+use super::recipes::recipe;
+
+/// With more observations than this, a calibration emulates as many principal components.
+const MOST_DIRECTIONS: usize = 32;
+
+/// What a model is for.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Subject {
+    /// The likelihood of the observations.
+    Likelihood,
+    /// These outputs, each by itself.
+    Outputs(Vec<usize>),
+}
+
+pub(super) struct Layout {
+    /// The outputs that are covered.
+    pub(super) outputs: Vec<usize>,
+    /// Those of the subject that have too few values.
+    pub(super) omitted: Vec<usize>,
+    /// Set for the likelihood.
+    pub(super) directions: Option<Directions>,
+}
+
+impl Layout {
+    /// `runs` are the transformed outputs of the runs that the model is fitted to.
+    pub(super) fn new(study: &Study, subject: &Subject, runs: &[&[f64]]) -> Fallible<Self> {
+        let wanted = match subject {
+            Subject::Likelihood => {
+                study.observations.list.iter().map(|observation| observation.output).collect()
+            }
+            Subject::Outputs(outputs) => outputs.clone(),
+        };
+        let is_known = |&output: &usize| {
+            let needed = if study.emulator.outputs[output].variance.is_some() { 1 } else { 2 };
+            runs.iter().filter(|run| !run[output].is_nan()).take(needed).count() == needed
+        };
+        let (outputs, omitted): (Vec<usize>, Vec<usize>) = wanted.into_iter().partition(is_known);
+        if outputs.is_empty() && *subject == Subject::Likelihood {
+            return Err(format!("an emulator needs at least 2 successful runs with usable outputs, and there are {} successful runs", runs.len()).into());
+        }
+        let mut layout = Self { outputs, omitted, directions: None };
+        if *subject == Subject::Likelihood {
+            layout.directions = Some(layout.choose_directions(study, runs)?);
+        }
+        Ok(layout)
+    }
+
+    fn choose_directions(&self, study: &Study, runs: &[&[f64]]) -> Fallible<Directions> {
+        let (settings, measurements) = (&study.emulator, measurements(study, &self.outputs)?);
+        let many = self.outputs.len() > MOST_DIRECTIONS
+            && !(settings.concern_outputs() && measurements.are_independent());
+        if settings.directions.map_or(!many, |choice| choice == DirectionChoice::Outputs) {
+            return Ok(Directions::outputs(measurements));
+        }
+        let whole: Vec<Vec<f64>> = runs
+            .iter()
+            .map(|run| self.pick(run))
+            .filter(|run| !run.iter().any(|value| value.is_nan()))
+            .collect();
+        Ok(Directions::components(measurements, &whole, settings.components.unwrap_or(MOST_DIRECTIONS))?)
+    }
+
+    /// The covered outputs of a run.
+    pub(super) fn pick(&self, run: &[f64]) -> Vec<f64> {
+        self.outputs.iter().map(|&output| run[output]).collect()
+    }
+
+    fn mixtures(&self) -> Option<&Directions> {
+        self.directions.as_ref().filter(|directions| !directions.are_outputs())
+    }
+
+    /// The number of emulators.
+    pub(super) fn count(&self) -> usize {
+        self.mixtures().map_or(self.outputs.len(), Directions::count)
+    }
+
+    /// What each emulator learns from a run; NaN if nothing.
+    pub(super) fn encode(&self, run: &[f64]) -> Vec<f64> {
+        let picked = self.pick(run);
+        self.mixtures().map(|directions| directions.encode(&picked)).unwrap_or(picked)
+    }
+
+    pub(super) fn recipe(&self, study: &Study, emulator: usize) -> Recipe {
+        let settings = match self.mixtures() {
+            Some(_) => &study.emulator.mixtures,
+            None => &study.emulator.outputs[self.outputs[emulator]],
+        };
+        recipe(settings, &study.space)
+    }
+}
+
+/// The places in the study's list of the observations of `outputs`, in that order.
+pub(super) fn observations_of(study: &Study, outputs: &[usize]) -> Vec<usize> {
+    let mut places = vec![None; study.outputs.len()];
+    study
+        .observations
+        .list
+        .iter()
+        .enumerate()
+        .for_each(|(place, observation)| places[observation.output] = Some(place));
+    outputs.iter().filter_map(|&output| places[output]).collect()
+}
+
+/// The observations of `outputs`, as a likelihood. An interval counts as three sds either way.
+pub(super) fn measurements(study: &Study, outputs: &[usize]) -> Fallible<Measurements> {
+    let places = observations_of(study, outputs);
+    let list: Vec<&Observation> = places.iter().map(|&place| &study.observations.list[place]).collect();
+    let variances: Vec<f64> = list.iter().map(|one| one.variance + (one.half_width / 3.0).powi(2)).collect();
+    let errors = match &study.observations.covariance {
+        None => Errors::Independent(variances),
+        Some(covariance) => {
+            let mut covariance = covariance.select_rows(&places).select_columns(&places);
+            covariance.set_diagonal(&DVector::from_vec(variances));
+            Errors::Correlated(covariance)
+        }
+    };
+    Ok(Measurements::new(list.iter().map(|one| one.value).collect(), errors)?)
+}
+
+/// The sum of a run's squared errors against the observations that it has values for, each over
+/// its variance. It ranks runs, and ignores correlations.
+pub(super) fn misfit(study: &Study, run: &[f64]) -> f64 {
+    let squared = |one: &Observation| {
+        (run[one.output] - one.value).powi(2) / (one.variance + (one.half_width / 3.0).powi(2))
+    };
+    study.observations.list.iter().map(squared).filter(|squared| !squared.is_nan()).sum()
+}

@@ -1,0 +1,154 @@
+//! Decides what to run next.
+//!
+//! A decision is a function of the study, its runs, its seed and the stored [`Memory`]. Whatever
+//! else the planner keeps is a cache that is rebuilt exactly from those, so a restart changes nothing.
+
+mod calibrate;
+mod data;
+mod domain;
+mod filling;
+mod layout;
+mod model;
+mod predictor;
+mod recipes;
+mod situation;
+
+use std::sync::Arc;
+
+use calibrant_common::study::Goal as GoalName;
+use calibrant_design::{Mixture, Random};
+use calibrant_emulator::Points;
+use serde::{Deserialize, Serialize};
+
+use self::model::{Fit, Model};
+pub use self::predictor::Predictor;
+use self::situation::Situation;
+use crate::record::{Checkpoint, Conclusion, Progress, StudyRecord};
+use crate::scheduler::Plan;
+
+/// What one kind of stage does once its initial design is out.
+trait Goal {
+    /// Takes in the results so far, and chooses up to `situation.wanted` runs, unless
+    /// `state.has_reached` its aim.
+    fn advance(&self, situation: &Situation, state: &mut State, random: &mut Random) -> Fallible<Advance>;
+
+    /// What the stage has found. No run is pending.
+    fn conclude(&self, situation: &Situation, state: &mut State, random: &mut Random)
+    -> Fallible<Conclusion>;
+}
+
+/// The error is the message with which the study fails.
+type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+enum Advance {
+    /// If they are too few, the planner adds runs that fill space.
+    Runs(Points),
+    /// The stage needs no more runs, for the reason that `stopped_because` will give.
+    Enough(&'static str),
+}
+
+fn goal(name: GoalName) -> &'static dyn Goal {
+    match name {
+        GoalName::Calibrate => &calibrate::Calibrate,
+    }
+}
+
+/// What is stored with each decision. Losing it costs only time, so what cannot be read is dropped.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Memory {
+    fit: Option<Fit>,
+    proposal: Option<Mixture>,
+    /// How many runs had ended when the uncertainty fell under the tolerance, if it has stayed there.
+    calm_since: Option<usize>,
+}
+
+impl Memory {
+    fn of(record: &StudyRecord, stage: usize) -> Self {
+        serde_json::from_str(&record.stages[stage].memory).unwrap_or_default()
+    }
+}
+
+struct State {
+    stage: usize,
+    memory: Memory,
+    model: Option<Model>,
+    progress: Option<Progress>,
+}
+
+impl State {
+    /// Notes the remaining uncertainty, and says whether it has met the `tolerance` before and
+    /// after a new result: one good figure may come from an emulator that is too sure of itself.
+    fn has_reached(&mut self, situation: &Situation, uncertainty: f64, tolerance: Option<f64>) -> bool {
+        let runs = situation.record.ended.len();
+        self.progress = Some(Progress { runs, uncertainty: Some(uncertainty) });
+        let calm = tolerance.is_some_and(|tolerance| uncertainty < tolerance);
+        self.memory.calm_since = calm.then(|| self.memory.calm_since.unwrap_or(runs));
+        self.memory.calm_since.is_some_and(|since| since < runs)
+    }
+
+    fn checkpoint(&mut self) -> Fallible<Checkpoint> {
+        Ok(Checkpoint { memory: serde_json::to_string(&self.memory)?.into(), progress: self.progress.take() })
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Planner {
+    state: Option<State>,
+}
+
+impl Planner {
+    pub(crate) fn plan(&mut self, record: &StudyRecord, wanted: usize) -> Plan {
+        let stage = record.stage();
+        let cached = self.state.take().filter(|state| state.stage == stage);
+        let mut state = cached.unwrap_or_else(|| State {
+            stage,
+            memory: Memory::of(record, stage),
+            model: None,
+            progress: None,
+        });
+        let plan = decide(&Situation::new(record, stage, wanted), &mut state);
+        let plan = plan.unwrap_or_else(|error| Plan::Fail(format!("stage {}: {error}", stage + 1)));
+        if matches!(plan, Plan::Propose(..) | Plan::Wait) {
+            self.state = Some(state);
+        }
+        plan
+    }
+}
+
+fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
+    let (record, goal) = (situation.record, goal(situation.stage.goal));
+    let random = &mut Random::new(record.study.seed, (state.stage as u64) << 32 | record.runs.len() as u64);
+    let initial = situation.initial_runs();
+    let (chosen, count) = if situation.left == 0 {
+        (Advance::Enough("runs"), 0)
+    } else if situation.spent == 0 && initial > 0 {
+        (Advance::Runs(filling::initial(situation, initial, random)), initial)
+    } else if situation.can_emulate() {
+        (goal.advance(situation, state, random)?, situation.wanted)
+    } else if situation.pending.is_empty() || situation.spent < situation.left {
+        // Workers need not idle for the first results, but half the budget is kept for informed runs.
+        let most = if situation.pending.is_empty() {
+            situation.wanted
+        } else {
+            (situation.left - situation.spent).div_ceil(2)
+        };
+        (Advance::Runs(Points::new(situation.dimension())), situation.wanted.min(most))
+    } else {
+        return Ok(Plan::Wait);
+    };
+    let reason = match chosen {
+        Advance::Enough(reason) => reason,
+        Advance::Runs(chosen) => match filling::completed(situation, &chosen, count, random) {
+            points if points.is_empty() => "grid-exhausted",
+            points => return Ok(Plan::Propose(points, state.checkpoint()?)),
+        },
+    };
+    if !situation.pending.is_empty() {
+        return Ok(Plan::Wait);
+    }
+    let mut conclusion =
+        Conclusion { stopped_because: reason.to_owned(), ..goal.conclude(situation, state, random)? };
+    conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings(&record.study)));
+    Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
+}

@@ -1,0 +1,235 @@
+//! A set of emulators that follows the runs: extended by each result, and refitted now and then.
+
+use calibrant_common::Study;
+use calibrant_design::Surrogate;
+use calibrant_emulator::{Points, Prediction, Prior, Process};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::data::Data;
+use super::layout::{Layout, Subject, misfit};
+use super::{Fallible, Situation, State};
+
+/// The numbers that all Cholesky factors may hold together: 480 MB.
+const FACTOR_ROOM: usize = 60_000_000;
+const MOST_RUNS: usize = 2000;
+/// A result is a surprise when its squared standardised errors average more than this.
+const SURPRISE: f64 = 9.0;
+
+/// The hyperparameters, and how many runs they were fitted to. With the runs, it rebuilds a model.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Fit {
+    runs: usize,
+    outputs: Vec<usize>,
+    priors: Vec<Prior>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Refit {
+    WhenDue,
+    /// Whenever there is a new run.
+    Now,
+}
+
+pub(super) struct Model {
+    pub(super) layout: Layout,
+    pub(super) processes: Vec<Process>,
+    fit: Fit,
+    /// The numbers of the runs that it has been offered.
+    seen: Vec<u64>,
+    /// Those of them that it had no room for.
+    skipped: usize,
+    surprised: bool,
+}
+
+impl State {
+    /// Brings the model up to date with the runs.
+    pub(super) fn update_model(
+        &mut self,
+        situation: &Situation,
+        subject: &Subject,
+        refit: Refit,
+    ) -> Fallible<Model> {
+        let model = Model::update(
+            self.model.take(),
+            self.memory.fit.as_ref(),
+            situation.study,
+            &situation.data,
+            subject,
+            refit,
+        )?;
+        self.memory.fit = Some(model.fit.clone());
+        Ok(model)
+    }
+}
+
+impl Model {
+    pub(super) fn update(
+        cached: Option<Self>,
+        stored: Option<&Fit>,
+        study: &Study,
+        data: &Data,
+        subject: &Subject,
+        refit: Refit,
+    ) -> Fallible<Self> {
+        let stored = stored.filter(|fit| fit.runs <= data.len());
+        let new_runs = |fit: &Fit| data.len() - fit.runs;
+        let patience = |fit: &Fit| if refit == Refit::Now { 1 } else { fit.patience() };
+        if let Some(fit) = stored.filter(|fit| new_runs(fit) < patience(fit)) {
+            let cached = cached.filter(|model| data.numbers.starts_with(&model.seen));
+            if let Some(mut model) =
+                cached.or_else(|| Self::build(study, data, subject, Hyperparameters::Stored(fit)).ok())
+            {
+                model.extend(data)?;
+                if !(model.surprised && 4 * new_runs(fit) >= patience(fit)) {
+                    return Ok(model);
+                }
+            }
+        }
+        Self::build(study, data, subject, Hyperparameters::Estimated { start: stored })
+    }
+
+    fn build(
+        study: &Study,
+        data: &Data,
+        subject: &Subject,
+        hyperparameters: Hyperparameters,
+    ) -> Fallible<Self> {
+        let (runs, earlier) = match hyperparameters {
+            Hyperparameters::Stored(fit) => (fit.runs, Some(fit)),
+            Hyperparameters::Estimated { start } => (data.len(), start),
+        };
+        let rows =
+            |runs: &[usize]| runs.iter().map(|&run| data.outputs[run].as_slice()).collect::<Vec<&[f64]>>();
+        let layout = Layout::new(study, subject, &rows(&training_runs(study, data, runs, MOST_RUNS)))?;
+        let training = training_runs(study, data, runs, room(layout.count()));
+        let encoded: Vec<Vec<f64>> = rows(&training).into_iter().map(|run| layout.encode(run)).collect();
+        let earlier = earlier.filter(|fit| fit.outputs == layout.outputs);
+
+        let emulate = |emulator: usize| -> Fallible<Process> {
+            let known = training
+                .iter()
+                .zip(&encoded)
+                .map(|(&run, values)| (run, values[emulator]))
+                .filter(|(_, value)| !value.is_nan());
+            let (known, outputs): (Vec<usize>, Vec<f64>) = known.unzip();
+            let (inputs, prior) =
+                (data.inputs.select(known), earlier.and_then(|fit| fit.priors.get(emulator)));
+            Ok(match hyperparameters {
+                Hyperparameters::Stored(_) => Process::condition_robustly(
+                    prior.ok_or("the stored fit is of other outputs")?.clone(),
+                    &inputs,
+                    &outputs,
+                )?,
+                Hyperparameters::Estimated { .. } => {
+                    layout.recipe(study, emulator).fit(&inputs, &outputs, prior)?
+                }
+            })
+        };
+        let processes: Vec<Process> =
+            (0..layout.count()).into_par_iter().with_max_len(1).map(emulate).collect::<Fallible<_>>()?;
+        let fit = Fit {
+            runs,
+            outputs: layout.outputs.clone(),
+            priors: processes.iter().map(|process| process.prior().clone()).collect(),
+        };
+        Ok(Self {
+            layout,
+            processes,
+            fit,
+            seen: data.numbers[..runs].to_vec(),
+            skipped: runs - training.len(),
+            surprised: false,
+        })
+    }
+
+    /// Adds the new runs one at a time, so that the rounding does not depend on how they arrived.
+    fn extend(&mut self, data: &Data) -> Fallible<()> {
+        for run in self.seen.len()..data.len() {
+            let at = data.inputs.select([run]);
+            let learn = |(process, value): (&mut Process, f64)| -> Fallible<f64> {
+                if value.is_nan() {
+                    return Ok(0.0);
+                }
+                let expected = process.predict(&at);
+                *process = process.extended_robustly(&at, &[value])?;
+                Ok((value - expected.means[0]).powi(2) / expected.variances[0].max(f64::MIN_POSITIVE))
+            };
+            let errors: Vec<f64> = self
+                .processes
+                .par_iter_mut()
+                .zip(self.layout.encode(&data.outputs[run]))
+                .map(learn)
+                .collect::<Fallible<_>>()?;
+            self.surprised |= errors.iter().sum::<f64>() > SURPRISE * errors.len() as f64;
+            self.seen.push(data.numbers[run]);
+        }
+        Ok(())
+    }
+
+    /// On the errors' scale for a likelihood, and otherwise on that of each output's spread.
+    pub(super) fn surrogate(&self) -> Surrogate<'_> {
+        match &self.layout.directions {
+            Some(directions) => directions.surrogate(&self.processes),
+            None => Surrogate::untargeted(&self.processes),
+        }
+    }
+
+    /// The predictions of the layout's outputs, on their transformed scales.
+    pub(super) fn predict(&self, points: &Points) -> Vec<Prediction> {
+        let predictions = self.processes.par_iter().map(|process| process.predict(points)).collect();
+        match &self.layout.directions {
+            Some(directions) => directions.decode(predictions),
+            None => predictions,
+        }
+    }
+
+    pub(super) fn warnings(&self, study: &Study) -> Vec<String> {
+        let omitted = |&output: &usize| {
+            format!("`{}` has too few usable values to be emulated, and was left out.", study.outputs[output])
+        };
+        let mut warnings: Vec<String> = self.layout.omitted.iter().map(omitted).collect();
+        if self.skipped > 0 {
+            let (used, all) = (self.seen.len() - self.skipped, self.seen.len());
+            warnings.push(format!("The emulator uses {used} of the {all} runs, which is all that it can hold: those that fit best, and an even share of the rest."));
+        }
+        warnings
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Hyperparameters<'a> {
+    Stored(&'a Fit),
+    Estimated { start: Option<&'a Fit> },
+}
+
+impl Fit {
+    /// New runs until the next refit: every one while refits are cheap and change much, and later
+    /// an eighth of those in use.
+    fn patience(&self) -> usize {
+        let runs = self.runs.min(room(self.priors.len()));
+        (runs * runs / 1000).min(runs / 8).max(1)
+    }
+}
+
+/// The most runs that so many emulators are conditioned on.
+fn room(emulators: usize) -> usize {
+    (FACTOR_ROOM / emulators.max(1)).isqrt().min(MOST_RUNS)
+}
+
+/// At most `most` of the first `runs` runs: half of them those that fit the observations best, and
+/// half evenly from the others.
+fn training_runs(study: &Study, data: &Data, runs: usize, most: usize) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..runs).collect();
+    if runs <= most {
+        return order;
+    }
+    let misfits: Vec<f64> = data.outputs[..runs].iter().map(|run| misfit(study, run)).collect();
+    order.sort_by(|&a, &b| misfits[a].total_cmp(&misfits[b]));
+    let (best, others) = order.split_at(most / 2);
+    let spread = most - best.len();
+    let mut chosen: Vec<usize> =
+        best.iter().copied().chain((0..spread).map(|step| others[step * others.len() / spread])).collect();
+    chosen.sort_unstable();
+    chosen
+}

@@ -1,0 +1,99 @@
+//! The files that a study gives its user.
+
+use std::io;
+use std::path::Path;
+
+use calibrant_common::study::{Goal, RUN_COLUMNS};
+use calibrant_common::table::Writer;
+use serde_json::{Map, Value, json};
+
+use crate::{Error, StudyRecord};
+
+/// The files of samples, each from the last finished stage with its goal.
+const SAMPLE_FILES: [(Goal, &str); 1] = [(Goal::Calibrate, "posterior.csv")];
+
+/// The name and content of each result file that the study has so far.
+pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {
+    let mut files =
+        vec![("runs.csv", runs(record)?), ("summary.json", format!("{:#}\n", summary(record)).into_bytes())];
+    for (goal, name) in SAMPLE_FILES {
+        let stages = record.study.stages.iter().zip(&record.stages).filter(|(stage, _)| stage.goal == goal);
+        if let Some(conclusion) = stages.filter_map(|(_, stage)| stage.conclusion.as_ref()).next_back() {
+            let mut content = Vec::new();
+            let mut writer = Writer::new(&mut content, record.study.space.names())?;
+            conclusion
+                .samples
+                .iter()
+                .try_for_each(|sample| writer.numbers(&sample.0).and_then(|()| writer.end_row()))?;
+            writer.finish()?;
+            files.push((name, content));
+        }
+    }
+    Ok(files)
+}
+
+/// Writes each file in one step, so that a crash leaves the old one or the new, and removes the
+/// samples of a conclusion that no longer holds.
+pub fn write(folder: &Path, files: &[(impl AsRef<str>, Vec<u8>)]) -> Result<(), Error> {
+    std::fs::create_dir_all(folder).map_err(Error::at(folder))?;
+    for (name, content) in files {
+        let (path, partial) =
+            (folder.join(name.as_ref()), folder.join(format!(".{}.partial", name.as_ref())));
+        std::fs::write(&partial, content)
+            .and_then(|()| std::fs::rename(&partial, &path))
+            .map_err(Error::at(&path))?;
+    }
+    let stale =
+        SAMPLE_FILES.iter().filter(|(_, name)| files.iter().all(|(other, _)| other.as_ref() != *name));
+    stale
+        .map(|(_, name)| folder.join(name))
+        .filter(|path| path.exists())
+        .try_for_each(|path| std::fs::remove_file(&path).map_err(Error::at(&path)))
+}
+
+fn runs(record: &StudyRecord) -> io::Result<Vec<u8>> {
+    let (study, mut content) = (&record.study, Vec::new());
+    let header =
+        RUN_COLUMNS.into_iter().chain(study.space.names()).chain(study.outputs.iter().map(String::as_str));
+    let mut writer = Writer::new(&mut content, header)?;
+    for (run, ending) in record.runs.iter().filter_map(|run| Some((run, run.ending.as_ref()?))) {
+        writer.numbers(&[run.id.0 as f64, (run.stage + 1) as f64])?;
+        writer.text(if ending.succeeded { "succeeded" } else { "failed" })?;
+        writer.numbers(&[run.seed as f64])?;
+        writer.numbers(&run.point.0)?;
+        writer.numbers(&ending.outputs)?;
+        writer.end_row()?;
+    }
+    writer.finish()?;
+    Ok(content)
+}
+
+/// The content of `summary.json`.
+pub fn summary(record: &StudyRecord) -> Value {
+    let tally = |stage| {
+        let (succeeded, failed) = record.tally(stage);
+        json!({ "succeeded": succeeded, "failed": failed })
+    };
+    let stage = |index: usize| {
+        let conclusion = record.stages[index].conclusion.as_deref();
+        let mut fields = Map::new();
+        fields.insert("goal".to_owned(), record.study.stages[index].goal.name().into());
+        fields.insert(
+            "stopped_because".to_owned(),
+            json!(conclusion.map(|conclusion| &conclusion.stopped_because)),
+        );
+        fields.insert("runs".to_owned(), tally(Some(index)));
+        fields.extend(conclusion.into_iter().flat_map(|conclusion| conclusion.findings.clone()));
+        fields.insert(
+            "warnings".to_owned(),
+            json!(conclusion.map_or(&[][..], |conclusion| &conclusion.warnings)),
+        );
+        Value::Object(fields)
+    };
+    let stages: Vec<Value> = (0..record.stages.len()).map(stage).collect();
+    let mut summary = json!({ "name": record.study.name, "state": record.phase.name(), "runs": tally(None), "stages": stages });
+    if !record.message.is_empty() {
+        summary["error"] = record.message.as_str().into();
+    }
+    summary
+}

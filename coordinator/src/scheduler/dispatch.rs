@@ -1,0 +1,129 @@
+//! Fills free slots, and asks the planner for runs.
+
+use std::collections::BTreeMap;
+
+use calibrant_common::limits;
+
+use super::state::Planning;
+use super::{Effect, Order, PlanRequest, Scheduler, Time};
+use crate::record::{AttemptId, Change, Phase, RunId, StudyId, Ticket, WorkerId};
+
+/// What a study would do with a free slot.
+enum Use {
+    Run(RunId),
+    /// Keep it for a run that is yet to be proposed.
+    Reserve,
+}
+
+impl Scheduler {
+    pub(super) fn dispatch(&mut self, now: Time) {
+        let running: Vec<StudyId> = self
+            .studies
+            .iter()
+            .filter(|(_, study)| study.phase == Phase::Running)
+            .map(|(id, _)| *id)
+            .collect();
+        let mut reserved: BTreeMap<StudyId, usize> =
+            running.into_iter().filter(|&id| self.goes_on(id)).map(|id| (id, 0)).collect();
+        let free =
+            self.workers.iter().filter(|(_, worker)| worker.connected && worker.slots > worker.leases.len());
+        for (worker, free) in
+            free.map(|(id, worker)| (id.clone(), worker.slots - worker.leases.len())).collect::<Vec<_>>()
+        {
+            for _ in 0..free {
+                // A slot goes to the study that has fewest, even if that must wait for its planner.
+                // Otherwise a study with a long queue would starve those that plan as they go.
+                let bids = reserved.iter().filter_map(|(&id, &reserved)| {
+                    Some((
+                        self.studies[&id].in_progress() + reserved,
+                        id,
+                        self.bid(now, id, &worker, reserved)?,
+                    ))
+                });
+                match bids.min_by_key(|(slots, ..)| *slots) {
+                    Some((_, study, Use::Run(run))) => self.assign(now, &worker, study, run),
+                    Some((_, study, Use::Reserve)) => *reserved.entry(study).or_default() += 1,
+                    None => break,
+                }
+            }
+        }
+        reserved.into_iter().for_each(|(id, reserved)| self.request_plan(id, reserved));
+    }
+
+    /// Ends a running study that is done or hopeless, and says whether it may start more runs.
+    fn goes_on(&mut self, id: StudyId) -> bool {
+        let study = &self.studies[&id];
+        if study.stage >= study.policy.stages.len() {
+            self.enter(id, Phase::Finished, String::new());
+            return false;
+        }
+        let hopeless = study.looks_hopeless();
+        if hopeless && study.in_progress() == 0 {
+            let message = format!(
+                "the simulator failed {} runs in a row.\n{}",
+                study.streak,
+                study.last_failure.as_deref().unwrap_or("")
+            );
+            self.enter(id, Phase::Failed, message);
+        }
+        !hopeless
+    }
+
+    fn bid(&self, now: Time, id: StudyId, worker: &WorkerId, reserved: usize) -> Option<Use> {
+        let (study, state) = (&self.studies[&id], &self.workers[worker]);
+        let health = state.health(id);
+        let on_probation = || {
+            health.has_rested(now) && reserved == 0 && !state.leases.keys().any(|ticket| ticket.study == id)
+        };
+        if !state.suits(study, now, self.rules.lease)
+            || health.is_suspect() && !on_probation() && self.has_sound_worker(now, id, |_| true)
+        {
+            return None;
+        }
+        // A retry waits for another worker, if there is one to wait for.
+        let fits = |run: &&RunId| {
+            let run = &study.open[run];
+            self.rules.own_workers
+                || !run.failed_on(worker)
+                || !self.has_sound_worker(now, id, |other| !run.failed_on(other))
+        };
+        let reserve = (study.wants_slots() && reserved < study.budget_left()).then_some(Use::Reserve);
+        study.queue.iter().find(fits).map(|run| Use::Run(*run)).or(reserve)
+    }
+
+    /// Whether a worker that `counts` suits the study and is under no suspicion.
+    pub(super) fn has_sound_worker(
+        &self,
+        now: Time,
+        id: StudyId,
+        counts: impl Fn(&WorkerId) -> bool,
+    ) -> bool {
+        let study = &self.studies[&id];
+        self.workers.iter().any(|(worker, state)| {
+            state.suits(study, now, self.rules.lease) && !state.health(id).is_suspect() && counts(worker)
+        })
+    }
+
+    fn assign(&mut self, now: Time, worker: &WorkerId, study: StudyId, run: RunId) {
+        let Some(open) = self.studies.get_mut(&study).and_then(|state| state.open.get_mut(&run)) else {
+            return;
+        };
+        open.last_attempt = AttemptId(open.last_attempt.0.saturating_add(1));
+        let ticket = Ticket { study, run, attempt: open.last_attempt };
+        self.grant(now, worker, ticket, false);
+        self.store(study, Change::Assigned { ticket, worker: worker.clone() });
+        self.effects.push(Effect::Send(worker.clone(), Order::Assign(ticket)));
+    }
+
+    fn request_plan(&mut self, id: StudyId, reserved: usize) {
+        let Some(study) = self.studies.get_mut(&id).filter(|study| study.planning.is_none()) else { return };
+        let (stage, left) = (study.policy.stages[study.stage], study.budget_left());
+        let batch = stage.batch.min(left);
+        if study.open.is_empty() || reserved >= batch.max(1) {
+            let wanted = if stage.synchronous { batch } else { reserved.max(batch).min(limits::BATCH) };
+            self.requests += 1;
+            study.planning = Some(Planning { number: self.requests, ended: study.ended });
+            self.effects.push(Effect::Plan(PlanRequest { study: id, number: self.requests, wanted }));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Which worker holds which attempt, and for how long.
+
+use super::state::{Lease, StudyState};
+use super::{Effect, Ledger, Order, Pulse, Scheduler, Time};
+use crate::record::{Change, StudyId, Ticket, WorkerId};
+
+impl Scheduler {
+    pub(super) fn admit(&mut self, now: Time, id: StudyId, mut ledger: Ledger) {
+        let stored = std::mem::take(&mut ledger.leases);
+        let mut study = StudyState::new(ledger);
+        let tickets = self.workers.values().flat_map(|worker| worker.leases.keys());
+        tickets.filter(|ticket| ticket.study == id).for_each(|ticket| study.hold(ticket.run));
+        if self.studies.insert(id, study).is_none() {
+            // After a restart, workers get one lease's time to come back with what they held.
+            for (ticket, worker) in stored {
+                if self.rules.own_workers {
+                    self.store(id, Change::Abandoned { ticket });
+                } else {
+                    self.grant(now, &worker, ticket, false);
+                }
+            }
+        }
+    }
+
+    pub(super) fn join(
+        &mut self,
+        now: Time,
+        id: &WorkerId,
+        node: String,
+        labels: Vec<String>,
+        pulse: &Pulse,
+    ) {
+        let worker = self.workers.entry(id.clone()).or_default();
+        (worker.node, worker.labels, worker.connected) = (node, labels, true);
+        // Nothing is in flight on a new connection, so what the worker does not list it has not got.
+        worker.leases.values_mut().for_each(|lease| lease.confirmed = true);
+        self.renew(now, id, pulse);
+    }
+
+    pub(super) fn renew(&mut self, now: Time, id: &WorkerId, pulse: &Pulse) {
+        let Some(worker) = self.workers.get_mut(id) else { return };
+        (worker.slots, worker.heard) = (pulse.slots, now);
+        let lifetime = worker.wall_time.map(|(_, lifetime)| lifetime);
+        worker.wall_time = pulse.time_left.map(|left| (now.saturating_add(left), lifetime.unwrap_or(left)));
+
+        let held: std::collections::BTreeSet<&Ticket> = pulse.held.iter().collect();
+        let unlisted =
+            worker.leases.iter().filter(|(ticket, lease)| lease.confirmed && !held.contains(ticket));
+        for ticket in unlisted.map(|(ticket, _)| *ticket).collect::<Vec<Ticket>>() {
+            self.abandon(id, ticket);
+        }
+        for &ticket in held {
+            self.grant(now, id, ticket, true);
+            if !self.is_needed(ticket) {
+                self.effects.push(Effect::Send(id.clone(), Order::Cancel(ticket)));
+            }
+        }
+    }
+
+    fn is_needed(&self, ticket: Ticket) -> bool {
+        self.studies
+            .get(&ticket.study)
+            .is_some_and(|study| !study.phase.has_ended() && study.open.contains_key(&ticket.run))
+    }
+
+    /// Gives a lease, or extends one.
+    pub(super) fn grant(&mut self, now: Time, id: &WorkerId, ticket: Ticket, confirmed: bool) {
+        let lease = Lease { expires: now + self.rules.lease, confirmed };
+        let is_new = self.workers.entry(id.clone()).or_default().leases.insert(ticket, lease).is_none();
+        if let Some(study) = self.studies.get_mut(&ticket.study).filter(|_| is_new) {
+            study.hold(ticket.run);
+        }
+    }
+
+    /// Ends a lease, if it exists. A run that nobody else holds returns to the queue.
+    pub(super) fn release(&mut self, id: &WorkerId, ticket: Ticket) {
+        let existed = self.workers.get_mut(id).is_some_and(|worker| worker.leases.remove(&ticket).is_some());
+        if let Some(study) = self.studies.get_mut(&ticket.study).filter(|_| existed) {
+            study.let_go(ticket.run);
+        }
+    }
+
+    fn abandon(&mut self, id: &WorkerId, ticket: Ticket) {
+        self.release(id, ticket);
+        if self.studies.contains_key(&ticket.study) {
+            self.store(ticket.study, Change::Abandoned { ticket });
+        }
+    }
+
+    pub(super) fn dismiss(&mut self, id: &WorkerId) {
+        let held: Vec<Ticket> =
+            self.workers.get(id).into_iter().flat_map(|worker| worker.leases.keys().copied()).collect();
+        held.into_iter().for_each(|ticket| self.abandon(id, ticket));
+        self.workers.remove(id);
+    }
+
+    pub(super) fn expire(&mut self, now: Time) {
+        let mut expired = Vec::new();
+        for (id, worker) in &self.workers {
+            expired.extend(
+                worker
+                    .leases
+                    .iter()
+                    .filter(|(_, lease)| lease.expires <= now)
+                    .map(|(ticket, _)| (id.clone(), *ticket)),
+            );
+        }
+        expired.into_iter().for_each(|(id, ticket)| self.abandon(&id, ticket));
+        let lease = self.rules.lease;
+        self.workers
+            .retain(|_, worker| worker.connected || !worker.leases.is_empty() || now < worker.heard + lease);
+    }
+
+    /// Tells workers to stop attempts. A slot stays taken until its worker has done so.
+    pub(super) fn cancel_where(&mut self, unwanted: impl Fn(Ticket) -> bool) {
+        for (id, worker) in &mut self.workers {
+            for (ticket, lease) in worker.leases.iter_mut().filter(|(ticket, _)| unwanted(**ticket)) {
+                lease.confirmed = true;
+                self.effects.push(Effect::Send(id.clone(), Order::Cancel(*ticket)));
+            }
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Who runs what, as a state machine: events and the time go in, and effects come out.
+//!
+//! It does no I/O and reads no clock. Whoever drives it must put every [`Effect::Store`] of a batch
+//! on disk before acting on any other effect of that batch; all promises rest on that.
+
+mod dispatch;
+mod leases;
+mod reports;
+mod state;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use calibrant_common::Point;
+
+pub(crate) use self::state::{Ledger, OpenRun, Policy, StagePolicy};
+use self::state::{StudyState, WorkerState};
+use crate::record::{Change, Checkpoint, Conclusion, Phase, Report, RunId, StudyId, Ticket, WorkerId};
+
+/// The time since the coordinator started.
+pub(crate) type Time = Duration;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rules {
+    /// How long a worker may be silent before its runs go to others.
+    pub(crate) lease: Duration,
+    /// The workers are the coordinator's own children: none survives a restart, and none is
+    /// sicker than another.
+    pub(crate) own_workers: bool,
+}
+
+/// What a worker says of itself, again and again.
+#[derive(Debug, Clone)]
+pub(crate) struct Pulse {
+    pub(crate) slots: usize,
+    pub(crate) held: Vec<Ticket>,
+    pub(crate) time_left: Option<Duration>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Event {
+    /// A study is new, was edited, or was read from the store.
+    Admitted(StudyId, Ledger),
+    /// Pause, resume, cancel or fail.
+    Ordered(StudyId, Phase, String),
+    Planned(PlanRequest, Plan),
+    Joined {
+        worker: WorkerId,
+        node: String,
+        labels: Vec<String>,
+        pulse: Pulse,
+    },
+    Heartbeat(WorkerId, Pulse),
+    Reported {
+        worker: WorkerId,
+        ticket: Ticket,
+        point: Point,
+        report: Report,
+    },
+    /// The connection broke. The worker may still be simulating, so its leases stand.
+    Disconnected(WorkerId),
+    /// The worker is known to be gone.
+    Left(WorkerId),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Effect {
+    Store(StudyId, Change),
+    Send(WorkerId, Order),
+    Plan(PlanRequest),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Assign(Ticket),
+    Acknowledge(Ticket),
+    Cancel(Ticket),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct PlanRequest {
+    pub(crate) study: StudyId,
+    /// Tells this request from one made before the study was edited.
+    number: u64,
+    /// Runs to propose; 0 when the stage's budget is spent and it must conclude.
+    pub(crate) wanted: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Plan {
+    /// It may be more than wanted, as an initial design is.
+    Propose(Vec<Point>, Checkpoint),
+    /// Nothing is worth running until another result arrives.
+    Wait,
+    Conclude(Arc<Conclusion>, Checkpoint),
+    Fail(String),
+}
+
+pub(crate) struct Scheduler {
+    rules: Rules,
+    studies: BTreeMap<StudyId, StudyState>,
+    workers: BTreeMap<WorkerId, WorkerState>,
+    requests: u64,
+    effects: Vec<Effect>,
+}
+
+impl Scheduler {
+    pub(crate) fn new(rules: Rules) -> Self {
+        Self { rules, studies: BTreeMap::new(), workers: BTreeMap::new(), requests: 0, effects: Vec::new() }
+    }
+
+    pub(crate) fn handle(&mut self, now: Time, event: Event) {
+        match event {
+            Event::Admitted(study, ledger) => self.admit(now, study, ledger),
+            Event::Ordered(study, phase, message) => self.enter(study, phase, message),
+            Event::Planned(request, plan) => self.follow(request, plan),
+            Event::Joined { worker, node, labels, pulse } => self.join(now, &worker, node, labels, &pulse),
+            Event::Heartbeat(worker, pulse) => self.renew(now, &worker, &pulse),
+            Event::Reported { worker, ticket, point, report } => {
+                self.take_report(now, &worker, ticket, &point, report)
+            }
+            Event::Disconnected(worker) => {
+                self.workers.get_mut(&worker).into_iter().for_each(|state| state.connected = false)
+            }
+            Event::Left(worker) => self.dismiss(&worker),
+        }
+    }
+
+    /// Expires leases, fills free slots and asks for plans. Returns all effects since the last call.
+    pub(crate) fn settle(&mut self, now: Time) -> Vec<Effect> {
+        self.expire(now);
+        self.dispatch(now);
+        std::mem::take(&mut self.effects)
+    }
+
+    /// How many runs of a study are with workers.
+    pub(crate) fn in_progress(&self, study: StudyId) -> usize {
+        self.studies.get(&study).map_or(0, StudyState::in_progress)
+    }
+
+    fn store(&mut self, study: StudyId, change: Change) {
+        self.effects.push(Effect::Store(study, change));
+    }
+
+    fn enter(&mut self, id: StudyId, phase: Phase, message: String) {
+        let Some(study) = self.studies.get_mut(&id).filter(|study| study.phase != phase) else { return };
+        (study.phase, study.waiting) = (phase, false);
+        if phase == Phase::Running {
+            study.streak = 0;
+        }
+        self.store(id, Change::Entered { phase, message });
+        if phase.has_ended() {
+            self.cancel_where(|ticket| ticket.study == id);
+        }
+    }
+
+    fn follow(&mut self, request: PlanRequest, plan: Plan) {
+        let id = request.study;
+        let Some(study) = self.studies.get_mut(&id) else { return };
+        let Some(planning) = study.planning.take_if(|planning| planning.number == request.number) else {
+            return;
+        };
+        let stage = study.stage;
+        match plan {
+            _ if study.phase.has_ended() => {}
+            Plan::Propose(mut points, checkpoint) if !points.is_empty() => {
+                points.truncate(study.budget_left());
+                let runs: Vec<(RunId, Point)> =
+                    points.into_iter().map(|point| (study.open_run(point.clone()), point)).collect();
+                self.store(id, Change::Proposed { stage, runs, checkpoint });
+            }
+            Plan::Conclude(conclusion, checkpoint) if study.open.is_empty() => {
+                study.stage += 1;
+                self.store(id, Change::Concluded { stage, conclusion, checkpoint });
+            }
+            Plan::Fail(message) => {
+                let message = study
+                    .last_failure
+                    .iter()
+                    .fold(message, |message, failure| format!("{message}\n{failure}"));
+                self.enter(id, Phase::Failed, message);
+            }
+            // A result that arrived meanwhile is the one that it was waiting for.
+            _ if planning.ended != study.ended => {}
+            _ if study.open.is_empty() => {
+                self.enter(id, Phase::Failed, "the planner found nothing to run".to_owned())
+            }
+            _ => study.waiting = true,
+        }
+    }
+}

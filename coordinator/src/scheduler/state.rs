@@ -1,0 +1,231 @@
+//! What the scheduler knows of each study and each worker.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use calibrant_common::Point;
+
+use super::Time;
+use crate::record::{AttemptId, Phase, RunId, StudyId, Ticket, WorkerId};
+
+/// A study is given up after this many failed runs in a row: few if none has ever succeeded.
+const HOPELESS_FROM_THE_START: usize = 5;
+const HOPELESS_LATER: usize = 25;
+/// A worker that fails this many attempts in a row is suspected of being the cause.
+const SUSPECT: u32 = 3;
+
+/// The part of a study file that scheduling depends on.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Policy {
+    pub(crate) stages: Vec<StagePolicy>,
+    pub(crate) retries: usize,
+    pub(crate) labels: Vec<String>,
+    pub(crate) timeout: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct StagePolicy {
+    pub(crate) runs: usize,
+    pub(crate) batch: usize,
+    pub(crate) synchronous: bool,
+}
+
+/// A study as the store has it.
+#[derive(Debug, Clone)]
+pub(crate) struct Ledger {
+    pub(crate) policy: Policy,
+    pub(crate) phase: Phase,
+    pub(crate) stage: usize,
+    /// The runs proposed in each stage.
+    pub(crate) spent: Vec<usize>,
+    pub(crate) open: BTreeMap<RunId, OpenRun>,
+    /// The attempts that were with workers.
+    pub(crate) leases: Vec<(Ticket, WorkerId)>,
+    /// The longest successful run, if one has succeeded.
+    pub(crate) longest: Option<Duration>,
+}
+
+/// A run without a result.
+#[derive(Debug, Clone)]
+pub(crate) struct OpenRun {
+    pub(crate) point: Point,
+    pub(crate) last_attempt: AttemptId,
+    pub(crate) failures: BTreeMap<AttemptId, WorkerId>,
+}
+
+impl OpenRun {
+    pub(super) fn failed_on(&self, worker: &WorkerId) -> bool {
+        self.failures.values().any(|other| other == worker)
+    }
+}
+
+pub(super) struct Planning {
+    pub(super) number: u64,
+    /// The study's `ended` when the plan was asked for.
+    pub(super) ended: u64,
+}
+
+pub(super) struct StudyState {
+    pub(super) policy: Policy,
+    pub(super) phase: Phase,
+    pub(super) stage: usize,
+    pub(super) spent: Vec<usize>,
+    pub(super) open: BTreeMap<RunId, OpenRun>,
+    /// The number of leases on each open run that has any.
+    pub(super) holders: BTreeMap<RunId, usize>,
+    /// The open runs that have none.
+    pub(super) queue: BTreeSet<RunId>,
+    pub(super) longest: Option<Duration>,
+    pub(super) planning: Option<Planning>,
+    /// The planner wants another result before it is asked again.
+    pub(super) waiting: bool,
+    /// Runs that have ended since the study was admitted.
+    pub(super) ended: u64,
+    /// Runs that have failed since the last success.
+    pub(super) streak: usize,
+    /// The last of those, described.
+    pub(super) last_failure: Option<String>,
+}
+
+impl StudyState {
+    pub(super) fn new(ledger: Ledger) -> Self {
+        let Ledger { policy, phase, stage, spent, open, longest, .. } = ledger;
+        let (queue, holders) = (open.keys().copied().collect(), BTreeMap::new());
+        Self {
+            policy,
+            phase,
+            stage,
+            spent,
+            open,
+            holders,
+            queue,
+            longest,
+            planning: None,
+            waiting: false,
+            ended: 0,
+            streak: 0,
+            last_failure: None,
+        }
+    }
+
+    pub(super) fn budget_left(&self) -> usize {
+        self.policy
+            .stages
+            .get(self.stage)
+            .map_or(0, |stage| stage.runs.saturating_sub(self.spent[self.stage]))
+    }
+
+    pub(super) fn in_progress(&self) -> usize {
+        self.holders.len()
+    }
+
+    pub(super) fn open_run(&mut self, point: Point) -> RunId {
+        self.spent[self.stage] += 1;
+        let id = RunId(self.spent.iter().sum::<usize>() as u64);
+        self.open.insert(id, OpenRun { point, last_attempt: AttemptId(0), failures: BTreeMap::new() });
+        self.queue.insert(id);
+        id
+    }
+
+    pub(super) fn hold(&mut self, run: RunId) {
+        if self.open.contains_key(&run) {
+            *self.holders.entry(run).or_default() += 1;
+            self.queue.remove(&run);
+        }
+    }
+
+    pub(super) fn let_go(&mut self, run: RunId) {
+        if let Some(count) = self.holders.get_mut(&run) {
+            *count -= 1;
+            if *count == 0 {
+                self.holders.remove(&run);
+                self.queue.insert(run);
+            }
+        }
+    }
+
+    /// Whether so many runs have failed that no more start until those in progress have shown
+    /// whether any can succeed. Failures come back first, so they alone prove little.
+    pub(super) fn looks_hopeless(&self) -> bool {
+        self.streak >= if self.longest.is_some() { HOPELESS_LATER } else { HOPELESS_FROM_THE_START }
+    }
+
+    /// Whether a free slot would get a new run, now or when the planner returns.
+    pub(super) fn wants_slots(&self) -> bool {
+        let asynchronous = self.policy.stages.get(self.stage).is_some_and(|stage| !stage.synchronous);
+        self.budget_left() > 0 && !self.waiting && (asynchronous || self.open.is_empty())
+    }
+
+    /// The time to allow for a run on a worker that was given `lifetime` in all.
+    fn time_needed(&self, lifetime: Duration) -> Duration {
+        match (self.longest, self.policy.timeout) {
+            (Some(longest), timeout) => {
+                longest.saturating_add(longest / 5).min(timeout.unwrap_or(Duration::MAX))
+            }
+            // A time-out may be generous, and must not keep the first run from ever starting.
+            (None, Some(timeout)) => timeout.min(lifetime - lifetime / 10),
+            (None, None) => Duration::ZERO,
+        }
+    }
+}
+
+pub(super) struct Lease {
+    pub(super) expires: Time,
+    /// The worker has listed it, so a heartbeat that does not has given it up.
+    pub(super) confirmed: bool,
+}
+
+/// How a worker has fared with one study's simulator.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Health {
+    pub(super) has_succeeded: bool,
+    /// Failures since the last success, less those that were shown to be the run's own.
+    pub(super) streak: u32,
+    pub(super) last_failure: Time,
+}
+
+impl Health {
+    /// Whether its failures can be believed.
+    pub(super) fn is_trusted(self) -> bool {
+        self.has_succeeded && !self.is_suspect()
+    }
+
+    pub(super) fn is_suspect(self) -> bool {
+        self.streak >= SUSPECT
+    }
+
+    /// A suspect gets one more chance after a rest, which doubles from a minute to an hour.
+    pub(super) fn has_rested(self, now: Time) -> bool {
+        now >= self.last_failure + Duration::from_secs(60 << self.streak.saturating_sub(SUSPECT).min(6))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct WorkerState {
+    pub(super) node: String,
+    pub(super) labels: Vec<String>,
+    pub(super) slots: usize,
+    pub(super) connected: bool,
+    pub(super) heard: Time,
+    /// When its allocation ends, and how much of it was left when it first joined.
+    pub(super) wall_time: Option<(Time, Duration)>,
+    pub(super) leases: BTreeMap<Ticket, Lease>,
+    pub(super) health: BTreeMap<StudyId, Health>,
+}
+
+impl WorkerState {
+    pub(super) fn health(&self, study: StudyId) -> Health {
+        self.health.get(&study).copied().unwrap_or_default()
+    }
+
+    /// Whether it could take a run of the study, had it a free slot.
+    pub(super) fn suits(&self, study: &StudyState, now: Time, lease: Duration) -> bool {
+        self.connected
+            && now < self.heard + lease
+            && self.slots > 0
+            && study.policy.labels.iter().all(|label| self.labels.contains(label))
+            && self
+                .wall_time
+                .is_none_or(|(end, lifetime)| end.saturating_sub(now) > study.time_needed(lifetime))
+    }
+}

@@ -1,0 +1,67 @@
+//! A study while the coordinator holds it.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use calibrant_common::digest;
+
+use super::Handle;
+use crate::planner::Planner;
+use crate::record::{Report, StudyRecord};
+use crate::scheduler::{Event, Plan, PlanRequest};
+
+/// After this many successful runs, an output that none has named is taken for a slip of the pen.
+const RUNS_TO_SHOW_AN_OUTPUT: usize = 5;
+
+pub(super) struct Hosted {
+    pub(super) record: StudyRecord,
+    /// How to call the simulator, as JSON.
+    pub(super) simulator: String,
+    /// Of the simulator and its files.
+    pub(super) digest: String,
+    planner: Arc<Mutex<Planner>>,
+    /// Whether the runs have shown that every output exists.
+    outputs_seen: bool,
+}
+
+impl Hosted {
+    pub(super) fn new(record: StudyRecord) -> Self {
+        let launch = record.study.launch.as_ref();
+        let simulator =
+            launch.and_then(|launch| serde_json::to_string(&launch.simulator).ok()).unwrap_or_default();
+        let digest = launch.map(|launch| digest(&simulator, &launch.files)).unwrap_or_default();
+        Self { record, simulator, digest, planner: Arc::default(), outputs_seen: false }
+    }
+
+    /// Plans on a thread of its own, which shares out the algebra through rayon.
+    pub(super) fn plan(&self, request: PlanRequest, handle: Handle) {
+        let (planner, record) = (self.planner.clone(), self.record.clone());
+        std::thread::spawn(move || {
+            let mut planner = planner.lock().unwrap_or_else(PoisonError::into_inner);
+            // A fault in one study's algebra must not stop the others, or lose their results.
+            let plan = catch_unwind(AssertUnwindSafe(|| planner.plan(&record, request.wanted)));
+            let plan = plan.unwrap_or_else(|_| {
+                Plan::Fail("the planner crashed, which is a bug in calibrant; all runs are stored".to_owned())
+            });
+            handle.tell(Event::Planned(request, plan));
+        });
+    }
+
+    /// Why the study should stop, if its first runs all lack the same output.
+    pub(super) fn misnamed_output(&mut self, latest: &Report) -> Option<String> {
+        if self.outputs_seen || !latest.succeeded {
+            return None;
+        }
+        let endings = self.record.runs.iter().filter_map(|run| run.ending.as_ref());
+        let successes: Vec<_> = endings.filter(|ending| ending.succeeded).collect();
+        let never = successes
+            .first()?
+            .absent
+            .iter()
+            .find(|output| successes.iter().all(|ending| ending.absent.binary_search(output).is_ok()));
+        self.outputs_seen = never.is_none();
+        let name = &self.record.study.outputs[*never?];
+        (successes.len() == RUNS_TO_SHOW_AN_OUTPUT)
+            .then(|| format!("none of the first {RUNS_TO_SHOW_AN_OUTPUT} runs gave the output `{name}`. Mend the name, or resume to go on without it.\nIn the last run, {}", latest.message))
+    }
+}

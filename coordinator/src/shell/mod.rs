@@ -1,0 +1,133 @@
+//! The thread that owns the scheduler and the store, and turns effects into I/O.
+//!
+//! It takes all messages that are waiting, commits their changes in one transaction, and only then
+//! sends anything. So the disk is written once for many results, and nothing is acknowledged that
+//! is not stored. Planning runs on other threads, and never holds it up.
+
+mod handle;
+mod hosted;
+mod sessions;
+mod status;
+
+use std::collections::BTreeMap;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use calibrant_common::did_you_mean;
+use tokio::sync::watch;
+
+pub use self::handle::Handle;
+use self::hosted::Hosted;
+pub(crate) use self::sessions::Session;
+use self::sessions::Sessions;
+use crate::record::{Change, Phase, StudyId, StudyRecord};
+use crate::scheduler::{Effect, Event, Rules, Scheduler};
+use crate::{Error, Store};
+
+/// Work for the shell's thread. An error stops the coordinator.
+type Job = Box<dyn FnOnce(&mut Shell) -> Result<(), Error> + Send>;
+
+/// How often leases are checked when nothing else happens.
+const TICK: Duration = Duration::from_millis(200);
+const JOBS_A_BATCH: usize = 4096;
+
+pub(crate) struct Shell {
+    store: Store,
+    scheduler: Scheduler,
+    studies: BTreeMap<StudyId, Hosted>,
+    sessions: Sessions,
+    started: Instant,
+    inbox: mpsc::Receiver<Job>,
+    handle: Handle,
+    /// Marked whenever a study changes.
+    changed: watch::Sender<()>,
+    stopping: bool,
+}
+
+impl Shell {
+    pub(crate) fn new(store: Store, rules: Rules) -> Result<(Self, Handle), Error> {
+        let ((jobs, inbox), (changed, changes)) = (mpsc::channel(), watch::channel(()));
+        let handle = Handle::new(jobs, changes);
+        let mut shell = Self {
+            store,
+            scheduler: Scheduler::new(rules),
+            studies: BTreeMap::new(),
+            sessions: Sessions::default(),
+            started: Instant::now(),
+            inbox,
+            handle: handle.clone(),
+            changed,
+            stopping: false,
+        };
+        for name in shell.store.names()? {
+            shell.store.load(&name)?.into_iter().try_for_each(|record| shell.host(record))?;
+        }
+        Ok((shell, handle))
+    }
+
+    pub(crate) fn run(mut self) -> Result<(), Error> {
+        while !self.stopping {
+            self.flush()?;
+            let first = self.inbox.recv_timeout(TICK).ok();
+            let jobs: Vec<Job> = first.into_iter().chain(self.inbox.try_iter().take(JOBS_A_BATCH)).collect();
+            jobs.into_iter().try_for_each(|job| job(&mut self))?;
+        }
+        self.flush()
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.scheduler.handle(self.started.elapsed(), event);
+    }
+
+    /// Gives the scheduler a study as the store has it.
+    fn host(&mut self, record: StudyRecord) -> Result<(), Error> {
+        self.tell(Event::Admitted(record.id, self.store.ledger(&record)?));
+        self.studies.insert(record.id, Hosted::new(record));
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<&Hosted, Error> {
+        let names = self.studies.values().map(|hosted| hosted.record.study.name.as_str());
+        let unknown = || Error::NotFound(format!("there is no study `{name}`{}", did_you_mean(name, names)));
+        self.studies.values().find(|hosted| hosted.record.study.name == name).ok_or_else(unknown)
+    }
+
+    /// Carries out the scheduler's effects: first the store's, then the rest.
+    fn flush(&mut self) -> Result<(), Error> {
+        let effects = self.scheduler.settle(self.started.elapsed());
+        let mut stops = Vec::new();
+        if effects.iter().any(|effect| matches!(effect, Effect::Store(..))) {
+            let batch = self.store.batch()?;
+            for effect in &effects {
+                if let Effect::Store(id, change) = effect
+                    && let Some(hosted) = self.studies.get_mut(id)
+                {
+                    batch.apply(&mut hosted.record, change)?;
+                    if let Change::Reported { report, ends_run: true, .. } = change {
+                        stops.extend(
+                            hosted
+                                .misnamed_output(report)
+                                .map(|message| Event::Ordered(*id, Phase::Failed, message)),
+                        );
+                    }
+                }
+            }
+            batch.commit()?;
+            self.changed.send_replace(());
+        }
+        for effect in effects {
+            match effect {
+                Effect::Store(..) => {}
+                Effect::Send(worker, order) => self.sessions.send(&worker, order, &self.studies),
+                Effect::Plan(request) => {
+                    if let Some(hosted) = self.studies.get_mut(&request.study) {
+                        hosted.plan(request, self.handle.clone());
+                    }
+                }
+            }
+        }
+        self.sessions.close_departed();
+        stops.into_iter().for_each(|event| self.tell(event));
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! Puts changes on disk, many in one transaction.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rusqlite::{Connection, params};
+
+use super::{Fallible, Store};
+use crate::Error;
+use crate::record::{Change, Checkpoint, StudyRecord, Ticket};
+
+/// Changes that reach the disk together, or not at all.
+pub(crate) struct Batch<'a> {
+    store: &'a Store,
+    transaction: rusqlite::Transaction<'a>,
+    /// Seconds since 1970.
+    now: f64,
+}
+
+impl Store {
+    pub(crate) fn batch(&self) -> Result<Batch<'_>, Error> {
+        let transaction = self.connection.unchecked_transaction().map_err(Error::at(&self.path))?;
+        Ok(Batch {
+            store: self,
+            transaction,
+            now: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
+        })
+    }
+}
+
+impl Batch<'_> {
+    /// Applies `change` to the record, and adds it to the batch.
+    pub(crate) fn apply(&self, record: &mut StudyRecord, change: &Change) -> Result<(), Error> {
+        record.apply(change);
+        self.store.explain(write(&self.transaction, record, change, self.now))
+    }
+
+    pub(crate) fn commit(self) -> Result<(), Error> {
+        self.transaction.commit().map_err(Error::at(&self.store.path))
+    }
+}
+
+fn write(connection: &Connection, record: &StudyRecord, change: &Change, now: f64) -> Fallible<()> {
+    let study = record.id.0 as i64;
+    let execute = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
+        connection.prepare_cached(sql)?.execute(values).map(drop)
+    };
+    let remember = |stage: usize, checkpoint: &Checkpoint, conclusion: Option<String>| -> Fallible<()> {
+        execute(
+            "INSERT OR REPLACE INTO stages VALUES (?, ?, ?, ?)",
+            params![study, stage as i64, checkpoint.memory, conclusion],
+        )?;
+        if let Some(progress) = &checkpoint.progress {
+            execute(
+                "INSERT INTO decisions VALUES (?, ?, ?)",
+                params![study, stage as i64, serde_json::to_string(progress)?],
+            )?;
+        }
+        Ok(())
+    };
+    match change {
+        Change::Proposed { stage, runs, checkpoint } => {
+            for run in &record.runs[record.runs.len() - runs.len()..] {
+                let values = params![
+                    study,
+                    run.id.0 as i64,
+                    *stage as i64,
+                    run.seed as i64,
+                    serde_json::to_string(&run.point)?
+                ];
+                execute("INSERT INTO runs (study, run, stage, seed, point) VALUES (?, ?, ?, ?, ?)", values)?;
+            }
+            remember(*stage, checkpoint, None)?;
+        }
+        Change::Assigned { ticket: Ticket { run, attempt, .. }, worker } => execute(
+            "INSERT OR REPLACE INTO attempts (study, run, attempt, worker, started) VALUES (?, ?, ?, ?, ?)",
+            params![study, run.0 as i64, attempt.0, worker.0, now],
+        )?,
+        Change::Abandoned { ticket: Ticket { run, attempt, .. } } => execute(
+            "UPDATE attempts SET outcome = 'abandoned', finished = ? WHERE (study, run, attempt) = (?, ?, ?) AND outcome IS NULL",
+            params![now, study, run.0 as i64, attempt.0],
+        )?,
+        Change::Reported { ticket: Ticket { run, attempt, .. }, worker, report, ends_run } => {
+            let outcome = if report.succeeded { "succeeded" } else { "failed" };
+            execute(
+                "INSERT INTO attempts VALUES (?1, ?2, ?3, ?4, ?5 - ?7, ?5, ?6, ?7, ?8, ?9, ?10)
+                 ON CONFLICT DO UPDATE SET finished = ?5, outcome = ?6, seconds = ?7, message = ?8, log = ?9, folder = ?10",
+                params![study, run.0 as i64, attempt.0, worker.0, now, outcome, report.duration.as_secs_f64(), report.message, report.log, report.folder],
+            )?;
+            if *ends_run {
+                execute(
+                    "UPDATE runs SET ended = ?, succeeded = ?, outputs = ? WHERE (study, run) = (?, ?)",
+                    params![
+                        record.ended.len() as i64 - 1,
+                        report.succeeded,
+                        serde_json::to_string(&report.outputs)?,
+                        study,
+                        run.0 as i64
+                    ],
+                )?;
+            }
+        }
+        Change::Concluded { stage, conclusion, checkpoint } => {
+            remember(*stage, checkpoint, Some(serde_json::to_string(conclusion)?))?
+        }
+        Change::Entered { phase, message } => execute(
+            "UPDATE studies SET phase = ?, message = ? WHERE id = ?",
+            params![phase.name(), message, study],
+        )?,
+    }
+    Ok(())
+}

@@ -1,0 +1,139 @@
+//! The emulators' joint beliefs about the candidates and the reference points.
+//!
+//! Only means, variances and covariances with the candidates are kept. That is all that scoring
+//! needs, and all that imputing a candidate changes, so a batch takes one set-up.
+
+use calibrant_emulator::{Points, Projection, vectorised};
+use nalgebra::DMatrix;
+use rayon::prelude::*;
+
+use super::Search;
+use crate::Surrogate;
+use crate::space_filling::narrow_gaps;
+use crate::surrogate::Beliefs;
+
+/// Reference points in a tile. Their solves against the runs are dropped once it is made.
+const TILE: usize = 192;
+
+pub(super) struct Lookahead<'a> {
+    pub(super) search: &'a Search,
+    /// The candidates, against themselves.
+    pub(super) candidates: Tile,
+    pub(super) reference: Vec<Tile>,
+    /// The squared distance from each candidate to the nearest run, made or chosen.
+    pub(super) gaps: Vec<f64>,
+}
+
+/// Some points, with their covariances with every candidate.
+pub(super) struct Tile {
+    pub(super) beliefs: Beliefs,
+    /// For each direction: a row a point, a column a candidate.
+    pub(super) covariances: Vec<DMatrix<f64>>,
+    pub(super) log_weights: Vec<f64>,
+}
+
+impl Tile {
+    fn new(surrogate: &Surrogate, points: &Points, log_weights: &[f64], candidates: &[Projection]) -> Self {
+        let mut beliefs = Beliefs::zeros(points.len(), candidates.len());
+        let mut covariances = Vec::with_capacity(candidates.len());
+        for (direction, (process, scale)) in surrogate.processes.iter().zip(&surrogate.scales).enumerate() {
+            let projection = process.project(points);
+            beliefs.set(direction, projection.prediction(), *scale);
+            covariances.push(process.covariance(&projection, &candidates[direction]) * scale.sd.powi(-2));
+        }
+        Self { beliefs, covariances, log_weights: log_weights.to_vec() }
+    }
+
+    /// One direction's covariances with a candidate.
+    #[inline(always)]
+    pub(super) fn covariance(&self, direction: usize, candidate: usize) -> &[f64] {
+        let height = self.beliefs.len();
+        &self.covariances[direction].as_slice()[candidate * height..][..height]
+    }
+
+    /// Conditions one direction on a run at candidate `chosen`.
+    fn condition(&mut self, direction: usize, chosen: usize, run: &ImputedRun) {
+        let shared = self.covariance(direction, chosen).to_vec();
+        for (point, shared) in shared.iter().enumerate() {
+            self.beliefs.means[(point, direction)] += shared * run.surprise * run.precision;
+            let variance = &mut self.beliefs.variances[(point, direction)];
+            *variance = (*variance - shared * shared * run.precision).max(0.0);
+        }
+        let (values, shared, gains) =
+            (self.covariances[direction].as_mut_slice(), &shared[..], &run.gains[..]);
+        vectorised!(|math, values: &'a mut [f64], shared: &'a [f64], gains: &'a [f64]| -> () {
+            for (column, gain) in values.chunks_exact_mut(shared.len()).zip(gains) {
+                for (value, shared) in column.iter_mut().zip(shared) {
+                    *value = math.mul_add(-gain, *shared, *value);
+                }
+            }
+        });
+    }
+}
+
+/// What a run at the chosen candidate tells one direction.
+struct ImputedRun {
+    /// 1/Var[its result]
+    precision: f64,
+    /// Its result less the expected one.
+    surprise: f64,
+    /// Its covariance with each candidate, times `precision`.
+    gains: Vec<f64>,
+}
+
+impl<'a> Lookahead<'a> {
+    pub(super) fn new(surrogate: &Surrogate, search: &'a Search, gaps: Vec<f64>, integrates: bool) -> Self {
+        let projections: Vec<Projection> =
+            surrogate.processes.par_iter().map(|process| process.project(&search.candidates)).collect();
+        let tiles = if integrates { search.reference.tiles(TILE) } else { Vec::new() };
+        let (candidates, reference) = rayon::join(
+            || Tile::new(surrogate, &search.candidates, &[], &projections),
+            || {
+                (tiles.par_iter().zip(search.log_weights.par_chunks(TILE)))
+                    .map(|(points, log_weights)| Tile::new(surrogate, points, log_weights, &projections))
+                    .collect()
+            },
+        );
+        Self { search, candidates, reference, gaps }
+    }
+
+    /// 1/Var[a run's result] at a candidate, or 0 where the result is already certain.
+    #[inline(always)]
+    pub(super) fn precision(&self, direction: usize, candidate: usize) -> f64 {
+        let variance = self.candidates.beliefs.variances[(candidate, direction)];
+        if variance > 1e-200 { 1.0 / variance } else { 0.0 }
+    }
+
+    /// Supposes that `chosen` was run and gave each direction's lie, or else its expected value.
+    pub(super) fn impute(&mut self, chosen: usize, lies: &[Option<f64>]) {
+        let run = |(direction, lie): (usize, &Option<f64>)| {
+            let precision = self.precision(direction, chosen);
+            ImputedRun {
+                precision,
+                surprise: lie.map_or(0.0, |lie| lie - self.candidates.beliefs.means[(chosen, direction)]),
+                gains: self
+                    .candidates
+                    .covariance(direction, chosen)
+                    .iter()
+                    .map(|shared| shared * precision)
+                    .collect(),
+            }
+        };
+        let runs: Vec<ImputedRun> = lies.iter().enumerate().map(run).collect();
+        self.reference.par_iter_mut().chain([&mut self.candidates]).for_each(|tile| {
+            runs.iter().enumerate().for_each(|(direction, run)| tile.condition(direction, chosen, run));
+        });
+        narrow_gaps(&mut self.gaps, &self.search.candidates, &self.search.candidates[chosen]);
+    }
+
+    /// For each candidate, `combine` of the parts that `part` gives it from every tile.
+    pub(super) fn over_tiles(
+        &self,
+        part: impl Fn(&Tile) -> Vec<f64> + Send + Sync,
+        combine: fn(&[f64]) -> f64,
+    ) -> Vec<f64> {
+        let parts: Vec<Vec<f64>> = self.reference.par_iter().map(part).collect();
+        let of = |candidate: usize| parts.iter().map(|part| part[candidate]).collect::<Vec<f64>>();
+        (0..self.gaps.len()).map(|candidate| combine(&of(candidate))).collect()
+    }
+}

@@ -1,0 +1,20 @@
+//! MAXVAR: run where the posterior's variance, prior² · Var[likelihood], is largest.
+
+use super::{Criterion, Lookahead};
+use crate::calibration::moments::{log_expected, log_relative_variance};
+
+pub(super) struct MaxVar;
+
+impl Criterion for MaxVar {
+    fn integrates(&self) -> bool {
+        false
+    }
+
+    fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
+        let score = |(candidate, log_prior): (usize, &f64)| {
+            let directions = lookahead.candidates.beliefs.at(candidate);
+            2.0 * (log_prior + log_expected(directions.clone())) + log_relative_variance(directions)
+        };
+        lookahead.search.log_prior.iter().enumerate().map(score).collect()
+    }
+}

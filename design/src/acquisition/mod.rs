@@ -1,0 +1,132 @@
+//! Choosing the most informative runs, one after another, from a list of candidates.
+
+mod eivar;
+mod imse;
+mod lookahead;
+mod maxexp;
+mod maxvar;
+
+use calibrant_emulator::{Error, Points};
+
+use self::lookahead::Lookahead;
+use crate::space_filling::nearest_squared;
+use crate::{Domain, Imputation, Random, Surrogate};
+
+/// What makes a run informative.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Acquisition {
+    /// The expected fall in the posterior's integrated variance.
+    Eivar,
+    /// The posterior's variance at the candidate.
+    MaxVar,
+    /// The expected posterior at the candidate, times its distance from the nearest run.
+    MaxExp,
+    /// The fall in the emulator's integrated variance.
+    Imse,
+}
+
+/// One acquisition.
+trait Criterion {
+    /// Whether it sums over reference points.
+    fn integrates(&self) -> bool;
+
+    /// A score for each candidate: the higher the better.
+    fn scores(&self, lookahead: &Lookahead) -> Vec<f64>;
+}
+
+impl Acquisition {
+    fn criterion(self) -> &'static dyn Criterion {
+        match self {
+            Self::Eivar => &eivar::Eivar,
+            Self::MaxVar => &maxvar::MaxVar,
+            Self::MaxExp => &maxexp::MaxExp,
+            Self::Imse => &imse::Imse,
+        }
+    }
+}
+
+/// The candidates for a decision, and the reference points over which their worth is summed.
+#[derive(Debug, Clone)]
+pub struct Search {
+    reference: Points,
+    /// prior²/proposal at each reference point.
+    log_weights: Vec<f64>,
+    candidates: Points,
+    /// The prior at each candidate.
+    log_prior: Vec<f64>,
+}
+
+/// A candidate this far below the best in log prior lies outside the domain.
+const EXCLUDED: f64 = 1e3;
+
+impl Search {
+    /// Reference points and candidates drawn uniformly from the cube.
+    pub fn uniform(domain: &dyn Domain, references: usize, candidates: usize, random: &mut Random) -> Self {
+        let reference = domain.snapped(&random.points(domain.dimension(), references));
+        let log_weights = domain.log_prior(&reference).iter().map(|log| 2.0 * log).collect();
+        Self::weighted(domain, reference, log_weights, &random.points(domain.dimension(), candidates))
+    }
+
+    pub(crate) fn weighted(
+        domain: &dyn Domain,
+        reference: Points,
+        log_weights: Vec<f64>,
+        candidates: &Points,
+    ) -> Self {
+        let candidates = domain.snapped(candidates);
+        let log_prior = domain.log_prior(&candidates);
+        let least = crate::logs::largest(&log_prior) - EXCLUDED;
+        let kept = || (0..candidates.len()).filter(|&index| log_prior[index] >= least);
+        Self {
+            reference,
+            log_weights,
+            candidates: candidates.select(kept()),
+            log_prior: kept().map(|index| log_prior[index]).collect(),
+        }
+    }
+
+    /// Chooses up to `count` runs. `taken` points are never chosen, nor any point twice, so fewer
+    /// come back when the candidates run out.
+    ///
+    /// The `pending` runs are imputed first, and then each choice in turn, by a rank-one update.
+    pub fn choose(
+        &self,
+        surrogate: &Surrogate,
+        (acquisition, imputation): (Acquisition, Imputation),
+        pending: &Points,
+        taken: &Points,
+        count: usize,
+    ) -> Result<Points, Error> {
+        let imputed = if pending.is_empty() { None } else { Some(surrogate.imputed(pending, imputation)?) };
+        let believed =
+            Surrogate { processes: imputed.as_deref().unwrap_or(surrogate.processes), ..surrogate.clone() };
+        let criterion = acquisition.criterion();
+        let gaps = nearest_squared(&self.candidates, taken);
+        let mut lookahead = Lookahead::new(&believed, self, gaps, criterion.integrates());
+        let lies: Vec<Option<f64>> = (surrogate.processes.iter().zip(&surrogate.scales))
+            .map(|(process, scale)| imputation.lie(process).map(|lie| (lie - scale.target) / scale.sd))
+            .collect();
+
+        let mut chosen = Points::new(self.candidates.dimension());
+        while chosen.len() < count {
+            let scores = criterion.scores(&lookahead);
+            // Where the scores cannot tell candidates apart, the loneliest is taken.
+            let rank =
+                |candidate: usize| (scores[candidate].max(f64::NEG_INFINITY), lookahead.gaps[candidate]);
+            let open = (0..scores.len()).filter(|&candidate| lookahead.gaps[candidate] > 0.0);
+            let Some(best) = open.reduce(|best, next| if rank(next) > rank(best) { next } else { best })
+            else {
+                break;
+            };
+            chosen.push(&self.candidates[best]);
+            if chosen.len() < count {
+                lookahead.impute(best, &lies);
+            }
+        }
+        Ok(chosen)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,10 @@
+//! Bayesian calibration against measurements with normal errors.
+
+mod directions;
+mod measurements;
+pub(crate) mod moments;
+mod survey;
+
+pub use directions::Directions;
+pub use measurements::{Errors, Measurements};
+pub use survey::Survey;

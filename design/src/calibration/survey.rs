@@ -1,0 +1,133 @@
+//! Finds where the posterior and its uncertainty lie, by adaptive importance sampling.
+//!
+//! Uniform points miss a narrow posterior. These are drawn from a mixture that is refitted to them
+//! and carried to the next decision, so that one round usually suffices.
+
+use calibrant_emulator::Points;
+
+use super::moments::{log_expected, log_relative_variance};
+use crate::logs::{effective_size, log_sum, normalised, tempering};
+use crate::sampling::Mixture;
+use crate::{Domain, Random, Search, Surrogate};
+
+const POINTS: usize = 2000;
+/// Draws from the whole cube let a mode that the emulator has just learnt of be found.
+const UNIFORM_SHARE: f64 = 0.15;
+/// Rounds end when the weights are worth this many points.
+const ENOUGH: f64 = 150.0;
+const WARM_ROUNDS: usize = 3;
+const COLD_ROUNDS: usize = 15;
+
+/// Weighted points that cover the posterior and the places where it is in doubt.
+#[derive(Debug, Clone)]
+pub struct Survey {
+    points: Points,
+    log_prior: Vec<f64>,
+    log_proposal: Vec<f64>,
+    /// Importance weights for prior · E[likelihood].
+    log_mass: Vec<f64>,
+    /// Importance weights for prior · sd[likelihood].
+    log_doubt: Vec<f64>,
+    proposal: Mixture,
+}
+
+impl Survey {
+    /// Surveys the posterior, starting from the proposal that an earlier survey left.
+    pub fn take(
+        domain: &dyn Domain,
+        surrogate: &Surrogate,
+        earlier: Option<&Mixture>,
+        random: &mut Random,
+    ) -> Self {
+        let earlier = earlier.filter(|mixture| mixture.dimension() == domain.dimension());
+        let mut proposal = earlier.cloned().unwrap_or_else(|| Mixture::uniform(domain.dimension()));
+        let mut round = 0;
+        loop {
+            round += 1;
+            let mut survey = Self::draw(domain, surrogate, proposal, random);
+            let worth = |logs: &[f64]| effective_size(&normalised(logs, 1.0));
+            let worth = worth(&survey.log_mass).min(worth(&survey.log_doubt));
+            // A proposal that has lost the posterior altogether is as good as none.
+            let rounds = if earlier.is_some() && worth > 0.1 * ENOUGH { WARM_ROUNDS } else { COLD_ROUNDS };
+            survey.adapt(random);
+            if worth >= ENOUGH || round >= rounds {
+                return survey;
+            }
+            proposal = survey.proposal;
+        }
+    }
+
+    fn draw(domain: &dyn Domain, surrogate: &Surrogate, proposal: Mixture, random: &mut Random) -> Self {
+        let points = proposal.draw(POINTS, random);
+        let snapped = domain.snapped(&points);
+        let (log_proposal, log_prior) = (proposal.log_density(&points), domain.log_prior(&snapped));
+        let beliefs = surrogate.beliefs(&snapped);
+        let weigh = |point: usize| {
+            let mass = log_prior[point] - log_proposal[point] + log_expected(beliefs.at(point));
+            (mass, mass + 0.5 * log_relative_variance(beliefs.at(point)))
+        };
+        let (log_mass, log_doubt) = (0..POINTS).map(weigh).unzip();
+        Self { points, log_prior, log_proposal, log_mass, log_doubt, proposal }
+    }
+
+    fn adapt(&mut self, random: &mut Random) {
+        let least = ENOUGH.max(12.0 * self.points.dimension() as f64);
+        let (mass, doubt) = (tempered(&self.log_mass, least), tempered(&self.log_doubt, least));
+        let weights: Vec<f64> =
+            mass.iter().zip(doubt).map(|(mass, doubt)| 0.3 * mass + 0.7 * doubt).collect();
+        self.proposal = Mixture::fit(&self.points, &weights, UNIFORM_SHARE, random);
+    }
+
+    /// The proposal to start the next survey from.
+    pub fn proposal(&self) -> &Mixture {
+        &self.proposal
+    }
+
+    /// A bound on the expected ∫|p − p̂| / ∫p̂ for the unnormalised posterior p and its estimate p̂.
+    ///
+    /// At each point E|p − p̂| is at most the sd, and at most twice the mean. So 0 is exact, and
+    /// from about 1 nothing is known.
+    pub fn remaining_uncertainty(&self) -> f64 {
+        let bound = |(doubt, mass): (&f64, &f64)| doubt.min(mass + std::f64::consts::LN_2);
+        let errors: Vec<f64> = self.log_doubt.iter().zip(&self.log_mass).map(bound).collect();
+        (log_sum(&errors) - log_sum(&self.log_mass)).exp().min(2.0)
+    }
+
+    /// At most `references` points in proportion to the posterior's sd, and `candidates` near them.
+    pub fn search(
+        &self,
+        domain: &dyn Domain,
+        references: usize,
+        candidates: usize,
+        random: &mut Random,
+    ) -> Search {
+        // Drawing by slightly flattened weights spends fewer draws on repeats.
+        let odds = tempered(&self.log_doubt, 0.5 * ENOUGH);
+        let draws = random.resample(&odds, references);
+        let kept: Vec<(usize, f64)> =
+            draws.chunk_by(|a, b| a == b).map(|same| (same[0], same.len() as f64)).collect();
+        let log_weights = kept.iter().map(|&(point, times)| {
+            2.0 * self.log_prior[point] - self.log_proposal[point] + (times / odds[point]).ln()
+        });
+        let reference = domain.snapped(&self.points.select(kept.iter().map(|(point, _)| *point)));
+
+        // A run just outside the posterior often says most about it, so candidates are scattered
+        // by differences between points, which follow the posterior's shape.
+        let mut near = self.points.select(random.resample(&odds, candidates - candidates / 10));
+        for point in near.iter_mut() {
+            let [a, b] = [(); 2].map(|()| &self.points[draws[random.below(draws.len())]]);
+            let reach = random.uniform().powi(2);
+            point
+                .iter_mut()
+                .zip(a.iter().zip(b))
+                .for_each(|(x, (a, b))| *x = (*x + reach * (a - b)).clamp(0.0, 1.0));
+        }
+        near.append(&random.points(domain.dimension(), candidates / 10));
+        Search::weighted(domain, reference, log_weights.collect(), &near)
+    }
+}
+
+/// Normalised weights, flattened until they are worth `least` points.
+fn tempered(logs: &[f64], least: f64) -> Vec<f64> {
+    normalised(logs, tempering(logs, least, 1.0))
+}

@@ -1,0 +1,102 @@
+//! Independent emulators, seen on the scale on which each is compared with its target.
+
+use calibrant_emulator::{Error, Points, Prediction, Process};
+use nalgebra::DMatrix;
+use rayon::prelude::*;
+
+/// What is assumed of a run whose result has not come back.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Imputation {
+    /// It gives what the emulator expects, so that only variances change.
+    #[default]
+    KrigingBeliever,
+    /// It gives the average of the runs so far.
+    ConstantLiar,
+}
+
+impl Imputation {
+    pub(crate) fn lie(self, process: &Process) -> Option<f64> {
+        let outputs = process.outputs();
+        (self == Self::ConstantLiar).then(|| outputs.iter().sum::<f64>() / outputs.len() as f64)
+    }
+}
+
+/// Direction j is (fⱼ − targetⱼ)/sdⱼ.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Scale {
+    pub(crate) target: f64,
+    pub(crate) sd: f64,
+}
+
+/// Emulators of directions in which the errors are independent with variance 1.
+#[derive(Debug, Clone)]
+pub struct Surrogate<'a> {
+    pub(crate) processes: &'a [Process],
+    pub(crate) scales: Vec<Scale>,
+    /// The log likelihood where every direction meets its target.
+    pub(crate) log_constant: f64,
+}
+
+/// Standardised means and variances: a row a point, a column a direction.
+#[derive(Debug, Clone)]
+pub(crate) struct Beliefs {
+    pub(crate) means: DMatrix<f64>,
+    pub(crate) variances: DMatrix<f64>,
+}
+
+impl Beliefs {
+    pub(crate) fn zeros(points: usize, directions: usize) -> Self {
+        Self { means: DMatrix::zeros(points, directions), variances: DMatrix::zeros(points, directions) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.means.nrows()
+    }
+
+    pub(crate) fn set(&mut self, direction: usize, prediction: &Prediction, scale: Scale) {
+        for (point, (mean, variance)) in prediction.means.iter().zip(&prediction.variances).enumerate() {
+            self.means[(point, direction)] = (mean - scale.target) / scale.sd;
+            self.variances[(point, direction)] = variance / (scale.sd * scale.sd);
+        }
+    }
+
+    /// The mean and variance of each direction at one point.
+    pub(crate) fn at(&self, point: usize) -> impl Iterator<Item = (f64, f64)> + Clone {
+        (0..self.means.ncols()).map(move |j| (self.means[(point, j)], self.variances[(point, j)]))
+    }
+}
+
+impl<'a> Surrogate<'a> {
+    /// Emulators that have no targets, each on the scale of its own outputs' spread.
+    pub fn untargeted(processes: &'a [Process]) -> Self {
+        let scale = |process: &Process| {
+            let outputs = nalgebra::DVector::from_column_slice(process.outputs());
+            let least = (1e-6 * outputs.amax()).max(1e-60);
+            Scale { target: outputs.mean(), sd: outputs.variance().sqrt().max(least) }
+        };
+        Self { processes, scales: processes.iter().map(scale).collect(), log_constant: 0.0 }
+    }
+
+    pub(crate) fn beliefs(&self, points: &Points) -> Beliefs {
+        let predictions: Vec<Prediction> =
+            self.processes.par_iter().map(|process| process.predict(points)).collect();
+        let mut beliefs = Beliefs::zeros(points.len(), self.processes.len());
+        for (direction, (prediction, scale)) in predictions.iter().zip(&self.scales).enumerate() {
+            beliefs.set(direction, prediction, *scale);
+        }
+        beliefs
+    }
+
+    /// The processes as they would be if the `pending` runs gave their imputed results.
+    pub(crate) fn imputed(&self, pending: &Points, imputation: Imputation) -> Result<Vec<Process>, Error> {
+        let impute = |process: &Process| {
+            let outputs = match imputation.lie(process) {
+                Some(lie) => vec![lie; pending.len()],
+                None => process.predict(pending).means,
+            };
+            process.extended_robustly(pending, &outputs)
+        };
+        self.processes.par_iter().map(impute).collect()
+    }
+}

@@ -1,0 +1,34 @@
+//! Emulators of slow functions: f(x) = g(x)ᵀβ + u(x) + w(x).
+//!
+//! A Bayes linear emulator and a Gaussian process share their mean and variance, so one
+//! [`Process`] serves as both. A [`Recipe`] says what is known beforehand, [`Recipe::fit`]
+//! estimates the rest and gives a [`Prior`], and [`Process::condition`] adjusts it by the runs.
+//!
+//! The crate is plain mathematics: no I/O, clock or random state. Inputs are expected on the unit
+//! cube, and results do not depend on the number of threads.
+
+mod components;
+mod error;
+mod fit;
+mod kernel;
+mod likelihood;
+mod linalg;
+mod mean;
+mod optimise;
+mod points;
+mod process;
+#[doc(hidden)]
+pub mod simd;
+#[cfg(test)]
+mod testing;
+
+#[doc(hidden)]
+pub use components::principal_components;
+pub use error::Error;
+pub use fit::{Recipe, Trend};
+pub use kernel::{Covariance, Kernel};
+pub use mean::Mean;
+#[doc(hidden)]
+pub use optimise::minimise;
+pub use points::Points;
+pub use process::{Prediction, Prior, Process, Projection};

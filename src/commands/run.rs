@@ -1,0 +1,93 @@
+use std::num::NonZero;
+use std::path::Path;
+use std::time::Duration;
+
+use calibrant_coordinator::{Coordinator, Handle, Phase, Settings, Store, StudyRecord, results};
+use clap::Args;
+
+use super::interruption;
+use super::local::Local;
+use super::pool::Pool;
+use crate::display::{self, ProgressView, note, say};
+use crate::failure::Failure;
+
+/// Run a study on this machine. Run again, it resumes
+#[derive(Args)]
+#[command(after_help = "Example:\n  calibrant run study.toml --workers 8")]
+pub(crate) struct Run {
+    #[command(flatten)]
+    local: Local,
+    /// How many runs to make at a time [default: the number of cores]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    workers: Option<u16>,
+}
+
+impl Run {
+    pub(super) async fn execute(self) -> Result<(), Failure> {
+        let interruption = interruption()?;
+        let (study, folder) = self.local.load()?;
+        let labels = study.runnable()?.labels.clone();
+        let store = Store::open(&folder)?;
+        store.require_sole(&study.name)?;
+        let record = store.admit(study.clone())?;
+        let settings =
+            Settings { listen: "127.0.0.1:0".to_owned(), lease: Duration::from_secs(60), own_workers: true };
+        let coordinator = Coordinator::start(store, &settings).await?;
+        let mut handle = coordinator.handle();
+
+        let mut outcome = Ok(());
+        if record.phase != Phase::Finished {
+            if !record.runs.is_empty() {
+                let (succeeded, failed) = record.tally(None);
+                note(format!("Resuming after {}.", display::counted(succeeded + failed, "run")));
+            }
+            handle.order(&study.name, Phase::Running).await?;
+            let workers = self
+                .workers
+                .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), usize::from);
+            let mut pool = Pool::new(&folder, labels, handle.clone());
+            outcome = tokio::select! {
+                outcome = follow(&mut handle, &study.name) => outcome,
+                failure = pool.keep(workers) => Err(failure),
+                () = interruption => Err(Failure::Interrupted),
+            };
+            pool.dismiss().await;
+        }
+        let last = handle.study(&study.name).await;
+        coordinator.stop().await?;
+        finish(&last?, &folder, outcome)
+    }
+}
+
+/// Shows progress until the study ends.
+async fn follow(handle: &mut Handle, name: &str) -> Result<(), Failure> {
+    let mut view = ProgressView::new();
+    loop {
+        let status = handle.status(name).await?;
+        view.show(&status);
+        if display::has_ended(&status) {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        handle.changed().await?;
+    }
+}
+
+fn finish(record: &StudyRecord, folder: &Path, outcome: Result<(), Failure>) -> Result<(), Failure> {
+    let files = results::files(record)?;
+    results::write(folder, &files)?;
+    if outcome.is_err() {
+        note("Every finished run is stored, and the same command resumes.");
+    }
+    outcome?;
+    if record.phase == Phase::Finished {
+        say(display::findings(&results::summary(record)))?;
+    }
+    let names: Vec<&str> = files.iter().map(|(name, _)| *name).collect();
+    note(format!("Results are in {}: {}", folder.display(), names.join(", ")));
+    match record.phase {
+        Phase::Finished => Ok(()),
+        Phase::Failed => Err(Failure::failed(&record.message)),
+        other => Err(Failure::failed(format!("the study was {}", other.name()))),
+    }
+}

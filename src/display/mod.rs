@@ -1,0 +1,38 @@
+//! Text for people. Data goes to standard output, and progress to standard error.
+
+mod findings;
+mod grid;
+mod progress;
+
+use std::fmt::Display;
+use std::io::Write;
+
+use calibrant_common::printable;
+
+pub(crate) use self::findings::findings;
+pub(crate) use self::grid::Grid;
+pub(crate) use self::progress::{ProgressView, has_ended};
+
+/// Prints a line on standard output.
+pub(crate) fn say(text: impl Display) -> std::io::Result<()> {
+    writeln!(std::io::stdout(), "{}", printable(&text.to_string()))
+}
+
+/// Prints a line on standard error. A study goes on if nobody is there to read it.
+pub(crate) fn note(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{}", printable(&text.to_string()));
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// `value` to so many significant digits.
+pub(crate) fn rounded(value: f64, digits: usize) -> String {
+    let magnitude = if value == 0.0 || !value.is_finite() { 0 } else { value.abs().log10().floor() as i64 };
+    if (-4..7).contains(&magnitude) {
+        format!("{value:.*}", (digits as i64 - 1 - magnitude).max(0) as usize)
+    } else {
+        format!("{value:.*e}", digits - 1)
+    }
+}

@@ -1,0 +1,67 @@
+//! A study's progress: a bar on a terminal, and plain lines elsewhere.
+
+use std::time::{Duration, Instant};
+
+use calibrant_proto::v1::{State, StudyStatus};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{note, rounded};
+
+/// A plain line is printed for each tenth of a stage, and for any news after this long.
+const QUIET: Duration = Duration::from_secs(30);
+
+pub(crate) struct ProgressView {
+    bar: ProgressBar,
+    /// The stage, tenth and state of the last plain line, its text, and when it was printed.
+    last: Option<((u32, u32, State), String, Instant)>,
+}
+
+pub(crate) fn has_ended(status: &StudyStatus) -> bool {
+    !matches!(status.state(), State::Running | State::Paused)
+}
+
+impl ProgressView {
+    pub(crate) fn new() -> Self {
+        let style = ProgressStyle::with_template("{prefix} [{bar:24}] {wide_msg}")
+            .unwrap_or(ProgressStyle::default_bar());
+        Self { bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")), last: None }
+    }
+
+    pub(crate) fn show(&mut self, status: &StudyStatus) {
+        let Some(stage) = status.stages.get((status.stage as usize).saturating_sub(1)) else { return };
+        let done = stage.succeeded + stage.failed;
+        let title = format!("stage {}/{} {}", status.stage, status.stages.len(), stage.goal);
+        let mut parts = vec![format!("{done}/{} runs", stage.runs)];
+        parts.extend((stage.failed > 0).then(|| format!("{} failed", stage.failed)));
+        parts.extend((!has_ended(status)).then(|| format!("{} busy", status.running)));
+        parts.extend(
+            stage.remaining_uncertainty.map(|uncertainty| format!("uncertainty {}", rounded(uncertainty, 2))),
+        );
+        parts.extend((status.state() == State::Paused).then(|| "paused".to_owned()));
+        let details = parts.join(", ");
+
+        if !self.bar.is_hidden() {
+            self.bar.set_length(stage.runs.into());
+            self.bar.set_position(done.into());
+            self.bar.set_prefix(title);
+            self.bar.set_message(details);
+            return;
+        }
+        let (mark, line) =
+            ((status.stage, 10 * done / stage.runs.max(1), status.state()), format!("{title}: {details}"));
+        if self
+            .last
+            .as_ref()
+            .is_none_or(|(last, text, when)| *text != line && (*last != mark || when.elapsed() > QUIET))
+        {
+            note(&line);
+            self.last = Some((mark, line, Instant::now()));
+        }
+    }
+}
+
+impl Drop for ProgressView {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

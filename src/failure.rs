@@ -1,0 +1,116 @@
+//! Why a command did not succeed, and the exit code that says so.
+
+use std::fmt::Display;
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use calibrant_common::InputError;
+use calibrant_coordinator::Error;
+use calibrant_proto::AccessError;
+use calibrant_worker::WorkerError;
+use miette::{GraphicalReportHandler, GraphicalTheme};
+use tonic::Code;
+
+use crate::display::note;
+
+#[derive(Debug)]
+pub(crate) enum Failure {
+    /// A fault in a file, which can be shown in its place.
+    File(InputError),
+    BadInput(String),
+    Failed(String),
+    Interrupted,
+    /// Whoever read standard output has seen enough.
+    PipeClosed,
+}
+
+impl Failure {
+    pub(crate) fn bad_input(cause: impl Display) -> Self {
+        Self::BadInput(cause.to_string())
+    }
+
+    pub(crate) fn failed(cause: impl Display) -> Self {
+        Self::Failed(cause.to_string())
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        let (message, code) = match self {
+            Self::File(error) => (format!("error: {}", with_excerpt(&error)), 2),
+            Self::BadInput(cause) => (format!("error: {cause}"), 2),
+            Self::Failed(cause) => (format!("error: {cause}"), 1),
+            Self::Interrupted => ("Interrupted.".to_owned(), 130),
+            Self::PipeClosed => return ExitCode::SUCCESS,
+        };
+        note(message);
+        ExitCode::from(code)
+    }
+}
+
+fn with_excerpt(error: &InputError) -> String {
+    let mut theme = if std::io::stderr().is_terminal() {
+        GraphicalTheme::unicode_nocolor()
+    } else {
+        GraphicalTheme::none()
+    };
+    theme.characters.error = String::new();
+    let mut text = String::new();
+    match GraphicalReportHandler::new_themed(theme).with_wrap_lines(false).render_report(&mut text, error) {
+        Ok(()) => text.trim().to_owned(),
+        Err(_) => error.to_string(),
+    }
+}
+
+impl From<InputError> for Failure {
+    fn from(error: InputError) -> Self {
+        Self::File(error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Input(error) => Self::File(error),
+            Error::Conflict { .. } | Error::NotFound(_) | Error::NotNow(_) | Error::Locked(_) => {
+                Self::bad_input(error)
+            }
+            Error::Disk { .. } | Error::Network(_) | Error::Stopped => Self::failed(error),
+        }
+    }
+}
+
+impl From<AccessError> for Failure {
+    fn from(error: AccessError) -> Self {
+        match error {
+            AccessError::Unreadable { .. } => Self::bad_input(error),
+            AccessError::Unreachable { .. } => Self::failed(error),
+        }
+    }
+}
+
+impl From<WorkerError> for Failure {
+    fn from(error: WorkerError) -> Self {
+        match error {
+            WorkerError::Access(error) => error.into(),
+            WorkerError::Refused(_) => Self::bad_input(error),
+            WorkerError::Folder { .. } | WorkerError::Signals(_) => Self::failed(error),
+        }
+    }
+}
+
+impl From<tonic::Status> for Failure {
+    fn from(status: tonic::Status) -> Self {
+        match status.code() {
+            Code::Unavailable | Code::Internal | Code::Unknown | Code::Cancelled => {
+                Self::failed(status.message())
+            }
+            _ => Self::bad_input(status.message()),
+        }
+    }
+}
+
+/// For writes to standard output.
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        if error.kind() == std::io::ErrorKind::BrokenPipe { Self::PipeClosed } else { Self::failed(error) }
+    }
+}

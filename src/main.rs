@@ -1,0 +1,45 @@
+//! The `calibrant` command: it parses arguments, calls a crate, and prints.
+
+mod commands;
+mod display;
+mod failure;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use crate::commands::Command;
+use crate::failure::Failure;
+
+/// Calibrates slow simulators against measurements in few runs, on a laptop or a cluster.
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  calibrant init                 write a starter study here
+  calibrant check study.toml     validate it, and try the simulator once
+  calibrant run study.toml       run it, or resume it
+
+Exit codes: 0 done, 1 the study failed, 2 bad input, 130 interrupted.";
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let filter = EnvFilter::try_from_env("CALIBRANT_LOG")
+        .unwrap_or_else(|_| EnvFilter::new(arguments.command.log_level()));
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    logs.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+
+    // The network needs few threads, and a node may hold a worker process for each of its cores.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let result =
+        runtime.map_err(Failure::failed).and_then(|runtime| runtime.block_on(arguments.command.execute()));
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}

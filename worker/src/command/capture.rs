@@ -1,0 +1,49 @@
+//! What a simulator prints, in bounded memory however much that is.
+
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::json;
+
+/// The end of a stream.
+pub(super) struct Capture {
+    /// At most twice `most` bytes, and at least `most` once any were dropped.
+    bytes: Vec<u8>,
+    most: usize,
+    /// The last JSON object among the dropped bytes.
+    dropped_object: Option<Value>,
+}
+
+impl Capture {
+    pub(super) fn new(most: usize) -> Self {
+        Self { bytes: Vec::new(), most, dropped_object: None }
+    }
+
+    /// Reads to the end. What was read stays if the future is dropped.
+    pub(super) async fn drain(&mut self, stream: Option<impl AsyncRead + Unpin>) {
+        let Some(mut stream) = stream else { return };
+        let mut chunk = vec![0; 64 * 1024];
+        while let Ok(length @ 1..) = stream.read(&mut chunk).await {
+            self.bytes.extend_from_slice(&chunk[..length]);
+            if self.bytes.len() > 2 * self.most {
+                if self.bytes.contains(&b'{') {
+                    self.dropped_object = json::last_object_line(&String::from_utf8_lossy(&self.bytes))
+                        .or(self.dropped_object.take());
+                }
+                self.bytes.drain(..self.bytes.len() - self.most);
+            }
+        }
+    }
+
+    /// The last `length` bytes.
+    pub(super) fn tail(&self, length: usize) -> String {
+        String::from_utf8_lossy(&self.bytes[self.bytes.len().saturating_sub(length)..]).trim_end().to_owned()
+    }
+
+    pub(super) fn last_object(&self) -> Option<Value> {
+        let text = String::from_utf8_lossy(&self.bytes);
+        json::closing_object(&text)
+            .or_else(|| json::last_object_line(&text))
+            .or_else(|| self.dropped_object.clone())
+    }
+}

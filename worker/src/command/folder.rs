@@ -1,0 +1,75 @@
+//! The new, empty folder of each attempt.
+
+use std::fs::OpenOptions;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use calibrant_common::{Files, is_contained, limits};
+use tempfile::TempDir;
+use tokio::task::spawn_blocking;
+
+/// Makes the folder, with the study's `files` and this run's own `inputs`.
+pub(super) async fn prepare(
+    work: &Path,
+    run: u64,
+    files: &Files,
+    inputs: Vec<(String, Vec<u8>)>,
+) -> io::Result<TempDir> {
+    let (work, files) = (std::path::absolute(work)?, files.clone());
+    let prepare = move || {
+        std::fs::create_dir_all(&work)?;
+        let folder = tempfile::Builder::new().prefix(&format!("run-{run}-")).tempdir_in(work)?;
+        files
+            .iter()
+            .try_for_each(|(path, file)| write(folder.path(), path, &file.content, file.executable))?;
+        inputs.iter().try_for_each(|(path, content)| write(folder.path(), path, content, false))?;
+        Ok(folder)
+    };
+    spawn_blocking(prepare).await?
+}
+
+fn write(folder: &Path, path: &str, content: &[u8], executable: bool) -> io::Result<()> {
+    // The coordinator has checked this, but the worker's disk is the worker's to guard.
+    if !is_contained(path) {
+        return Err(io::Error::other(format!("`{path}` would land outside it")));
+    }
+    let path = folder.join(path);
+    std::fs::create_dir_all(path.parent().unwrap_or(folder))?;
+    let mode = if executable { 0o755 } else { 0o644 };
+    OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(path)?.write_all(content)
+}
+
+/// A file that the simulator should have written.
+pub(super) fn read(folder: &Path, path: &str) -> Result<String, String> {
+    let full = folder.join(path);
+    if !full.is_file() {
+        let mut names: Vec<String> =
+            (full.parent().unwrap_or(folder).read_dir().into_iter().flatten().flatten())
+                .map(|entry| entry.file_name().to_string_lossy().into_owned())
+                .take(200)
+                .collect();
+        names.sort();
+        names.truncate(20);
+        return Err(format!(
+            "the simulator exited with 0, but did not write `{path}`; its folder holds `{}`",
+            names.join("`, `")
+        ));
+    }
+    let mut content = Vec::new();
+    std::fs::File::open(full)
+        .and_then(|file| file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut content))
+        .map_err(|error| format!("`{path}` cannot be read: {error}"))?;
+    if content.len() > limits::FILE_BYTES {
+        return Err(format!(
+            "`{path}` is larger than the limit of {}",
+            limits::mebibytes(limits::FILE_BYTES)
+        ));
+    }
+    Ok(String::from_utf8_lossy(&content).into_owned())
+}
+
+/// Keeps or removes the folder, and says where a kept one is.
+pub(super) async fn finish(folder: TempDir, keep: bool) -> Option<PathBuf> {
+    spawn_blocking(move || keep.then(|| folder.keep())).await.ok().flatten()
+}

@@ -1,0 +1,167 @@
+//! Runs a program in a process group that cannot outlive the run, or the worker.
+
+use std::io;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use calibrant_common::limits;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::process::{Child, Command};
+use tokio::time::{sleep, timeout};
+
+use super::capture::Capture;
+use crate::Task;
+
+/// How much of standard output is kept for reading outputs from.
+const STDOUT_BYTES: usize = 16 << 20;
+/// The time between SIGTERM and SIGKILL.
+const GRACE: Duration = Duration::from_secs(2);
+/// How long to wait for pipes that a child which left the group still holds.
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(super) struct Finished {
+    /// Why the program did not succeed.
+    pub(super) failure: Option<String>,
+    pub(super) stdout: Capture,
+    stderr: Capture,
+}
+
+impl Finished {
+    /// The end of standard output, where old programs report errors, and then of standard error.
+    pub(super) fn log(&self) -> String {
+        let parts = [self.stdout.tail(limits::LOG_BYTES / 4), self.stderr.tail(3 * limits::LOG_BYTES / 4)];
+        parts.join("\n").trim_matches('\n').to_owned()
+    }
+}
+
+/// A process group that is killed when this is dropped.
+///
+/// Its leader is a shell that waits on a pipe from the worker. If the worker dies, even by SIGKILL,
+/// the pipe closes and the shell kills the group. While the leader lives, the group's id cannot pass
+/// to a stranger.
+struct Group {
+    id: Pid,
+    _leader: Child,
+}
+
+impl Group {
+    fn new() -> io::Result<Self> {
+        let leader = Command::new("/bin/sh")
+            .args(["-c", "trap '' TERM INT HUP; read _; kill -s KILL 0"])
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?;
+        let id = leader.id().and_then(|id| Pid::from_raw(id as i32)).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Self { id, _leader: leader })
+    }
+
+    fn signal(&self, signal: Signal) {
+        // It fails only if all are gone already.
+        let _ = kill_process_group(self.id, signal);
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.signal(Signal::KILL);
+    }
+}
+
+/// Runs `arguments` in `folder`, with the file `input` as standard input.
+pub(super) async fn run(
+    arguments: &[String],
+    folder: &Path,
+    input: &str,
+    task: &Task,
+    limit: Option<Duration>,
+) -> Result<Finished, String> {
+    let (program, arguments) = arguments.split_first().ok_or("the command is empty")?;
+    let group = Group::new().map_err(|error| {
+        format!("/bin/sh, which guards the simulator's processes, could not be started: {error}")
+    })?;
+    let mut command = Command::new(program);
+    command
+        .args(arguments)
+        .current_dir(folder)
+        .env("PWD", folder)
+        .env("CALIBRANT_RUN", task.run.to_string())
+        .env("CALIBRANT_SEED", task.seed.to_string())
+        .process_group(group.id.as_raw_nonzero().get())
+        .stdin(
+            std::fs::File::open(folder.join(input))
+                .map_err(|error| format!("`{input}` cannot be read: {error}"))?,
+        )
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .kill_on_drop(true);
+    let mut child = spawn(&mut command).await.map_err(|error| {
+        let advice = match error.kind() {
+            io::ErrorKind::NotFound => "; put it beside the study file, or on the workers' PATH",
+            io::ErrorKind::PermissionDenied => {
+                "; make it executable with chmod +x, or name its interpreter first"
+            }
+            _ => "",
+        };
+        format!(
+            "`{}` could not be started: {error}{advice}",
+            Path::new(program).strip_prefix(folder).unwrap_or(Path::new(program)).display()
+        )
+    })?;
+
+    let (mut stdout, mut stderr) = (Capture::new(STDOUT_BYTES), Capture::new(limits::LOG_BYTES));
+    let pipes = (child.stdout.take(), child.stderr.take());
+    let failure = {
+        let mut reading =
+            std::pin::pin!(async { tokio::join!(stdout.drain(pipes.0), stderr.drain(pipes.1)) });
+        let mut ending = std::pin::pin!(end(&mut child, &group, limit));
+        tokio::select! {
+            _ = &mut reading => ending.await,
+            failure = &mut ending => {
+                let _ = timeout(LINGER, reading).await;
+                failure
+            }
+        }
+    };
+    Ok(Finished { failure, stdout, stderr })
+}
+
+/// A program that was just written is busy while another run's fork still holds it open.
+async fn spawn(command: &mut Command) -> io::Result<Child> {
+    for _ in 0..100 {
+        match command.spawn() {
+            Err(error) if error.kind() == io::ErrorKind::ExecutableFileBusy => {
+                sleep(Duration::from_millis(10)).await
+            }
+            result => return result,
+        }
+    }
+    command.spawn()
+}
+
+/// Waits for the program or its time limit, and then ends whatever is left of the group.
+async fn end(child: &mut Child, group: &Group, limit: Option<Duration>) -> Option<String> {
+    let limit = limit.unwrap_or(Duration::MAX);
+    let failure = match timeout(limit, child.wait()).await {
+        Ok(Ok(status)) => describe(status),
+        Ok(Err(error)) => Some(format!("the simulator could not be waited for: {error}")),
+        Err(_) => {
+            group.signal(Signal::TERM);
+            let _ = timeout(GRACE, child.wait()).await;
+            Some(format!("the simulator timed out after {}", humantime::format_duration(limit)))
+        }
+    };
+    group.signal(Signal::KILL);
+    failure
+}
+
+fn describe(status: ExitStatus) -> Option<String> {
+    match (status.code(), status.signal()) {
+        (Some(0), _) => None,
+        (Some(code), _) => Some(format!("the simulator exited with {code}")),
+        (None, signal) => Some(format!("the simulator was killed by signal {}", signal.unwrap_or(0))),
+    }
+}

@@ -1,0 +1,16 @@
+//! The worker: it holds leases on runs, calls the simulator, and delivers the results.
+//!
+//! This crate is internal to the `calibrant` binary, and offers no interface to other programs.
+#![doc(hidden)]
+
+pub mod builtin;
+mod command;
+mod json;
+mod link;
+mod packages;
+mod simulate;
+mod spool;
+mod worker;
+
+pub use simulate::{Outcome, Outputs, Package, Task, simulate};
+pub use worker::{Options, WorkerError, work};

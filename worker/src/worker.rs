@@ -1,0 +1,286 @@
+//! The worker's life: slots, heartbeats, delivery and leaving.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use calibrant_common::Point;
+use calibrant_proto::v1::coordinator_message::Message as Incoming;
+use calibrant_proto::v1::worker_message::Message as Outgoing;
+use calibrant_proto::v1::{Assignment, Goodbye, Heartbeat, Hello, RunResult, Ticket, WorkerMessage};
+use calibrant_proto::{Access, AccessError};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, interval, timeout};
+
+use crate::link::{Link, News};
+use crate::packages::Packages;
+use crate::spool::Spool;
+use crate::{Outcome, Task, simulate};
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub access: PathBuf,
+    /// Replaces the address in the access file.
+    pub address: Option<String>,
+    /// Unique among the coordinator's workers.
+    pub name: String,
+    /// The machine that it runs on.
+    pub node: String,
+    pub slots: u32,
+    pub labels: Vec<String>,
+    /// Where runs' folders and undelivered results go.
+    pub work: PathBuf,
+    /// How long the worker may live.
+    pub wall_time: Option<Duration>,
+    /// It leaves after this long without a run.
+    pub idle_exit: Option<Duration>,
+    /// It leaves at once when standard input closes, as that does when its parent dies.
+    pub tethered: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum WorkerError {
+    #[error(transparent)]
+    Access(#[from] AccessError),
+    #[error("the coordinator refused this worker: {0}")]
+    Refused(String),
+    #[error("{}: {source}", path.display())]
+    Folder { path: PathBuf, source: std::io::Error },
+    #[error("cannot listen for signals: {0}")]
+    Signals(#[from] std::io::Error),
+}
+
+struct Worker {
+    options: Options,
+    born: Instant,
+    last_busy: Instant,
+    draining: bool,
+    sender: Option<mpsc::UnboundedSender<WorkerMessage>>,
+    packages: Arc<Packages>,
+    jobs: JoinSet<Option<RunResult>>,
+    running: HashMap<Ticket, AbortHandle>,
+    undelivered: HashMap<Ticket, RunResult>,
+    /// The results that were already waiting at the last regular heartbeat.
+    overdue: Vec<Ticket>,
+    spool: Spool,
+}
+
+/// How long a leaving worker waits for the coordinator to take its last words.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Works until it is drained by SIGTERM, interrupted, idle or out of time.
+pub async fn work(options: Options) -> Result<(), WorkerError> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let access = Access::read(&options.access)?;
+    let spool = Spool::open(&options.work, &access.token)
+        .map_err(|source| WorkerError::Folder { path: options.work.clone(), source })?;
+    let ((sender, mut news), (client, clients)) = (mpsc::unbounded_channel(), watch::channel(None));
+    let link =
+        Link { path: options.access.clone(), access, address: options.address.clone(), news: sender, client };
+    let link = tokio::spawn(link.maintain());
+    let mut orphaned = std::pin::pin!(parent_gone(options.tethered));
+    let mut worker = Worker::new(options, spool, Packages::new(clients));
+    let (mut heartbeat, mut clock) =
+        (interval(Duration::from_secs(10)), interval(Duration::from_millis(250)));
+
+    let result = loop {
+        tokio::select! {
+            Some(news) = news.recv() => match news {
+                News::Connected(sender) => worker.greet(sender),
+                News::Disconnected => worker.sender = None,
+                News::Refused(reason) => break Err(WorkerError::Refused(reason)),
+                News::Message(Incoming::Welcome(welcome)) => {
+                    heartbeat = interval(Duration::from_millis(((welcome.heartbeat_seconds * 1e3) as u64).clamp(10, 60_000)));
+                }
+                News::Message(Incoming::Assignment(assignment)) => worker.start(assignment),
+                News::Message(Incoming::Acknowledged(ticket)) => worker.forget(ticket),
+                News::Message(Incoming::Cancel(ticket)) => worker.running.get(&ticket).into_iter().for_each(AbortHandle::abort),
+            },
+            Some(joined) = worker.jobs.join_next_with_id() => worker.finish(joined),
+            _ = heartbeat.tick() => worker.remind(),
+            _ = clock.tick() => if worker.is_done() { break Ok(()) },
+            _ = terminate.recv() => if worker.draining { break Ok(()) } else { worker.drain() },
+            _ = interrupt.recv() => break Ok(()),
+            () = &mut orphaned => break Ok(()),
+        }
+    };
+    worker.leave(&mut news).await;
+    link.abort();
+    result
+}
+
+async fn parent_gone(tethered: bool) {
+    if !tethered {
+        return std::future::pending().await;
+    }
+    // A thread of its own, since a blocking read would keep the runtime from shutting down.
+    let (alive, gone) = oneshot::channel::<()>();
+    std::thread::spawn(move || {
+        let _alive = alive;
+        std::io::copy(&mut std::io::stdin(), &mut std::io::sink())
+    });
+    let _ = gone.await;
+}
+
+impl Worker {
+    fn new(options: Options, spool: Spool, packages: Packages) -> Self {
+        Self {
+            options,
+            born: Instant::now(),
+            last_busy: Instant::now(),
+            draining: false,
+            sender: None,
+            packages: Arc::new(packages),
+            jobs: JoinSet::new(),
+            running: HashMap::new(),
+            undelivered: spool.waiting().filter_map(|result| Some((result.ticket?, result))).collect(),
+            overdue: Vec::new(),
+            spool,
+        }
+    }
+
+    /// What is not sent now is sent after the next `hello`.
+    fn send(&self, message: Outgoing) {
+        if let Some(sender) = &self.sender {
+            let _ = sender.send(WorkerMessage { message: Some(message) });
+        }
+    }
+
+    fn time_left(&self) -> Option<Duration> {
+        self.options.wall_time.map(|wall_time| wall_time.saturating_sub(self.born.elapsed()))
+    }
+
+    fn state(&self) -> Heartbeat {
+        Heartbeat {
+            slots: if self.draining { 0 } else { self.options.slots },
+            held: self.running.keys().chain(self.undelivered.keys()).copied().collect(),
+            seconds_left: self.time_left().map(|left| left.as_secs_f64()),
+        }
+    }
+
+    fn beat(&self) {
+        self.send(Outgoing::Heartbeat(self.state()));
+    }
+
+    fn remind(&mut self) {
+        self.beat();
+        let overdue = std::mem::replace(&mut self.overdue, self.undelivered.keys().copied().collect());
+        for result in overdue.iter().filter_map(|ticket| self.undelivered.get(ticket)) {
+            self.send(Outgoing::Result(result.clone()));
+        }
+    }
+
+    fn greet(&mut self, sender: mpsc::UnboundedSender<WorkerMessage>) {
+        tracing::info!(worker = self.options.name, "connected");
+        self.sender = Some(sender);
+        self.send(Outgoing::Hello(Hello {
+            name: self.options.name.clone(),
+            node: self.options.node.clone(),
+            labels: self.options.labels.clone(),
+            state: Some(self.state()),
+        }));
+        self.undelivered.values().for_each(|result| self.send(Outgoing::Result(result.clone())));
+    }
+
+    fn start(&mut self, assignment: Assignment) {
+        let new =
+            |ticket: &Ticket| !self.running.contains_key(ticket) && !self.undelivered.contains_key(ticket);
+        // One that crossed the news of draining is given back by the goodbye.
+        if let Some(ticket) = assignment.ticket.filter(|ticket| new(ticket) && !self.draining) {
+            let (packages, work) = (self.packages.clone(), self.options.work.clone());
+            let job = self.jobs.spawn(async move { attempt(assignment, &packages, &work).await });
+            self.running.insert(ticket, job);
+        }
+    }
+
+    fn finish(&mut self, joined: Result<(tokio::task::Id, Option<RunResult>), tokio::task::JoinError>) {
+        let (job, result) = joined.unwrap_or_else(|error| (error.id(), None));
+        self.running.retain(|_, running| running.id() != job);
+        self.last_busy = Instant::now();
+        let Some((ticket, result)) = result.and_then(|result| Some((result.ticket?, result))) else {
+            // The heartbeat tells the coordinator that the slot is free.
+            return self.beat();
+        };
+        if let Err(error) = self.spool.put(ticket, &result) {
+            tracing::warn!("the result of run {} is held in memory only: {error}", ticket.run);
+        }
+        self.send(Outgoing::Result(result.clone()));
+        self.undelivered.insert(ticket, result);
+    }
+
+    fn forget(&mut self, ticket: Ticket) {
+        self.undelivered.remove(&ticket);
+        self.spool.remove(ticket);
+    }
+
+    fn drain(&mut self) {
+        tracing::info!("draining: {} runs to finish; a second SIGTERM ends them", self.running.len());
+        self.draining = true;
+        self.beat();
+    }
+
+    fn is_done(&self) -> bool {
+        let idle = self.options.idle_exit.is_some_and(|limit| self.last_busy.elapsed() > limit);
+        let empty = self.running.is_empty() && self.undelivered.is_empty();
+        empty && (self.draining || idle) || self.time_left().is_some_and(|left| left.is_zero())
+    }
+
+    async fn leave(mut self, news: &mut mpsc::UnboundedReceiver<News>) {
+        self.draining = true;
+        self.beat();
+        self.jobs.abort_all();
+        while let Some(joined) = self.jobs.join_next_with_id().await {
+            self.finish(joined);
+        }
+        self.send(Outgoing::Goodbye(Goodbye {}));
+        // The coordinator ends the stream once it has stored all that came before the goodbye.
+        while self.sender.is_some() {
+            match timeout(FAREWELL, news.recv()).await {
+                Ok(Some(News::Message(Incoming::Acknowledged(ticket)))) => self.forget(ticket),
+                Ok(Some(News::Message(_))) => {}
+                _ => break,
+            }
+        }
+        if !self.undelivered.is_empty() {
+            tracing::warn!(
+                "{} results wait in {} for the next worker there",
+                self.undelivered.len(),
+                self.options.work.display()
+            );
+        }
+    }
+}
+
+async fn attempt(assignment: Assignment, packages: &Packages, work: &Path) -> Option<RunResult> {
+    let task = Task {
+        run: assignment.ticket?.run,
+        seed: assignment.seed,
+        point: Point(assignment.point.clone()?.values),
+    };
+    let mut result = RunResult { ticket: assignment.ticket, point: assignment.point, ..RunResult::default() };
+    let outcome = match packages.get(&assignment.package).await? {
+        Err(cause) => Outcome::failed(cause),
+        Ok(package) => {
+            let outcome = simulate(&package, &task, work).await;
+            let kept = package
+                .simulator
+                .outputs
+                .iter()
+                .filter_map(|name| Some((name.clone(), *outcome.outputs.get(name)?)));
+            result.outputs = kept.collect();
+            result.message = outcome.absences(&package.simulator, 3).unwrap_or_default();
+            outcome
+        }
+    };
+    result.succeeded = outcome.failure.is_none();
+    result.seconds = outcome.duration.as_secs_f64();
+    result.folder = outcome.folder.map(|folder| folder.to_string_lossy().into_owned()).unwrap_or_default();
+    if let Some(failure) = outcome.failure {
+        tracing::info!(run = task.run, "failed: {}", calibrant_common::printable(&failure));
+        (result.message, result.log) = (failure[..failure.floor_char_boundary(4000)].to_owned(), outcome.log);
+    }
+    Some(result)
+}
