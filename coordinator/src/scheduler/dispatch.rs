@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use calibrant_common::limits;
 
+use super::reports::INDEPENDENT;
 use super::state::Planning;
 use super::{Effect, Order, PlanRequest, Scheduler, Time};
 use crate::record::{AttemptId, Change, Phase, RunId, StudyId, Ticket, WorkerId};
@@ -80,12 +81,13 @@ impl Scheduler {
         {
             return None;
         }
-        // A retry waits for another worker, if there is one to wait for.
+        // A retry waits for another machine, or at least another worker, if there is one to wait for.
         let fits = |run: &&RunId| {
             let run = &study.open[run];
+            let here = self.independence(run, worker);
             self.rules.own_workers
-                || !run.failed_on(worker)
-                || !self.has_sound_worker(now, id, |other| !run.failed_on(other))
+                || here == INDEPENDENT
+                || !self.has_sound_worker(now, id, |other| self.independence(run, other) > here)
         };
         let reserve = (study.wants_slots() && reserved < study.budget_left()).then_some(Use::Reserve);
         study.queue.iter().find(fits).map(|run| Use::Run(*run)).or(reserve)

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use calibrant_common::Point;
 
-use super::{Effect, Order, Scheduler, Time};
+use super::{Effect, OpenRun, Order, Scheduler, Time};
 use crate::record::{Change, Report, Ticket, WorkerId};
 
 /// A run that has failed on this many machines is at fault itself.
 const WITNESSES: usize = 3;
+pub(super) const INDEPENDENT: u8 = 2;
 
 impl Scheduler {
     pub(super) fn take_report(
@@ -23,8 +24,7 @@ impl Scheduler {
         self.effects.push(Effect::Send(worker.clone(), Order::Acknowledge(ticket)));
         let Some(study) = self.studies.get_mut(&ticket.study) else { return };
         // After a restore from a backup, the same number may belong to another point.
-        let is_news =
-            |run: &&mut super::OpenRun| run.point == *point && !run.failures.contains_key(&ticket.attempt);
+        let is_news = |run: &&mut OpenRun| run.point == *point && !run.failures.contains_key(&ticket.attempt);
         let Some(run) = study.open.get_mut(&ticket.run).filter(is_news) else { return };
         run.last_attempt = run.last_attempt.max(ticket.attempt);
         if !report.succeeded {
@@ -39,7 +39,7 @@ impl Scheduler {
         }
         let ends_run = report.succeeded || self.failure_stands(now, worker, ticket);
         if ends_run {
-            self.close(worker, ticket, &report);
+            self.close(ticket, &report);
         }
         self.store(ticket.study, Change::Reported { ticket, worker: worker.clone(), report, ends_run });
     }
@@ -57,10 +57,10 @@ impl Scheduler {
         self.rules.own_workers
             || self.workers.get(worker).is_some_and(|state| state.health(ticket.study).is_trusted())
             || nodes.len() >= WITNESSES
-            || !self.has_sound_worker(now, ticket.study, |id| !run.failed_on(id))
+            || !self.has_sound_worker(now, ticket.study, |id| self.independence(run, id) > 0)
     }
 
-    fn close(&mut self, worker: &WorkerId, ticket: Ticket, report: &Report) {
+    fn close(&mut self, ticket: Ticket, report: &Report) {
         let Some(study) = self.studies.get_mut(&ticket.study) else { return };
         let Some(run) = study.open.remove(&ticket.run) else { return };
         study.queue.remove(&ticket.run);
@@ -75,17 +75,28 @@ impl Scheduler {
         if study.holders.remove(&ticket.run).is_some() {
             self.cancel_where(|other| (other.study, other.run) == (ticket.study, ticket.run));
         }
-        // A trusted worker's failure clears the others that failed the same run.
-        if !report.succeeded
-            && self.workers.get(worker).is_some_and(|state| state.health(ticket.study).is_trusted())
-        {
-            for other in run.failures.values().filter(|other| *other != worker) {
+        // When several workers fail a run, and one of them has shown that it can succeed, the run is
+        // at fault and none of them is.
+        let witnesses: BTreeSet<&WorkerId> = run.failures.values().collect();
+        let is_proven = |id: &&WorkerId| {
+            self.workers.get(*id).is_some_and(|state| state.health(ticket.study).has_succeeded)
+        };
+        if !report.succeeded && witnesses.len() > 1 && witnesses.iter().any(is_proven) {
+            for worker in run.failures.values() {
                 if let Some(health) =
-                    self.workers.get_mut(other).and_then(|state| state.health.get_mut(&ticket.study))
+                    self.workers.get_mut(worker).and_then(|state| state.health.get_mut(&ticket.study))
                 {
                     health.streak = health.streak.saturating_sub(1);
                 }
             }
         }
+    }
+
+    /// How much a worker's attempt would add to a run's failures: nothing if it has failed the run
+    /// itself, and most if no worker on its machine has.
+    pub(super) fn independence(&self, run: &OpenRun, worker: &WorkerId) -> u8 {
+        let node = |id: &WorkerId| self.workers.get(id).map(|state| &state.node);
+        let from = |other: &WorkerId| u8::from(other != worker) + u8::from(node(other) != node(worker));
+        run.failures.values().map(from).min().unwrap_or(INDEPENDENT)
     }
 }

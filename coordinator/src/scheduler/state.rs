@@ -53,12 +53,6 @@ pub(crate) struct OpenRun {
     pub(crate) failures: BTreeMap<AttemptId, WorkerId>,
 }
 
-impl OpenRun {
-    pub(super) fn failed_on(&self, worker: &WorkerId) -> bool {
-        self.failures.values().any(|other| other == worker)
-    }
-}
-
 pub(super) struct Planning {
     pub(super) number: u64,
     /// The study's `ended` when the plan was asked for.

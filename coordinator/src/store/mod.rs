@@ -3,7 +3,7 @@
 mod admit;
 mod read;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod write;
 
 use std::fs::{File, OpenOptions, TryLockError};

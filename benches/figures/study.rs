@@ -1,0 +1,67 @@
+//! Runs the real binary on a study in a scratch folder.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use calibrant_common::table::Writer;
+use calibrant_common::{Point, Space};
+use serde_json::Value;
+
+use crate::Fallible;
+
+pub(crate) struct Trial(tempfile::TempDir);
+
+impl Trial {
+    pub(crate) fn new(seed: u64, text: &str) -> Fallible<Self> {
+        let trial = Self(tempfile::tempdir()?);
+        trial.rewrite(seed, text)?;
+        Ok(trial)
+    }
+
+    pub(crate) fn rewrite(&self, seed: u64, text: &str) -> Fallible {
+        Ok(std::fs::write(self.path("study.toml"), format!("seed = {seed}\n{text}"))?)
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// The binary with `arguments`, which are split at spaces.
+    pub(crate) fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_calibrant"));
+        command.args(arguments.split(' ')).current_dir(self.0.path());
+        command
+    }
+
+    /// Its standard output, if it succeeds.
+    pub(crate) fn call(&self, arguments: &str) -> Fallible<Vec<u8>> {
+        let output = self.command(arguments).output()?;
+        if output.status.success() {
+            Ok(output.stdout)
+        } else {
+            Err(String::from_utf8_lossy(&output.stderr).into())
+        }
+    }
+
+    /// Runs the study, and returns its summary.
+    pub(crate) fn run(&self, workers: usize) -> Fallible<Value> {
+        self.call(&format!("run study.toml --dir out --workers {workers}"))?;
+        Ok(serde_json::from_slice(&std::fs::read(self.path("out/summary.json"))?)?)
+    }
+
+    pub(crate) fn write_points(&self, name: &str, space: &Space, points: &[Point]) -> Fallible {
+        let mut writer = Writer::new(std::fs::File::create(self.path(name))?, space.names())?;
+        points.iter().try_for_each(|point| writer.numbers(&point.0).and_then(|()| writer.end_row()))?;
+        Ok(writer.finish()?)
+    }
+
+    /// One column of what `predict` says of `points`.
+    pub(crate) fn predict(&self, space: &Space, points: &[Point], column: &str) -> Fallible<Vec<f64>> {
+        self.write_points("at.csv", space, points)?;
+        let mut reader = csv::Reader::from_reader(std::io::Cursor::new(
+            self.call("predict study.toml --dir out --at at.csv")?,
+        ));
+        let column = reader.headers()?.iter().position(|name| name == column).ok_or("no such column")?;
+        reader.records().map(|row| Ok(row?[column].parse()?)).collect()
+    }
+}

@@ -1,0 +1,113 @@
+use super::world::{Machine, World};
+use crate::record::Phase;
+
+fn stage(runs: usize, rest: &str) -> String {
+    format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{rest}")
+}
+
+#[test]
+fn a_long_queue_does_not_starve_a_study_that_plans_as_it_goes() {
+    let mut world = World::new(1, vec![Machine::with_slots(4); 2]);
+    world.simulator = |point| (10 + (point.0[0] * 20.0) as u64, false);
+    let queued = world.submit("queued", &stage(1000, "initial = 1000"));
+    (0..20).for_each(|_| world.step());
+    let planned = world.submit("planned", &stage(1000, ""));
+    (0..600).for_each(|_| world.step());
+    let [queued, planned] = [queued, planned]
+        .map(|id| world.assignments(id).iter().filter(|(time, _)| *time > 60).count() as f64);
+    assert!((0.8..1.2).contains(&(planned / queued)), "{planned} against {queued}");
+}
+
+#[test]
+fn a_synchronous_batch_waits_for_its_slowest_run() {
+    let mut world = World::new(2, vec![Machine::with_slots(8)]);
+    world.simulator = |point| (1 + (point.0[0] * 30.0) as u64, false);
+    let id = world.submit("batches", &stage(12, "schedule = 'synchronous'\nbatch = 3"));
+    world.finish(500);
+    let (times, runs) = (world.assignments(id), &world.records[&id].runs);
+    for (batch, next) in (0..3).map(|batch| (3 * batch..3 * batch + 3, 3 * batch + 3)) {
+        let last_end = batch.map(|run| times[run].0 + (world.simulator)(&runs[run].point).0).max().unwrap();
+        assert!(times[next].0 > last_end && times[next] == times[next + 2]);
+    }
+}
+
+#[test]
+fn runs_go_only_to_workers_with_the_labels() {
+    let mut machines = vec![Machine::with_slots(2); 3];
+    machines[1].labels = vec!["gpu".to_owned()];
+    machines[2].labels = vec!["big".to_owned(), "gpu".to_owned()];
+    let mut world = World::new(1, machines);
+    let id = world.submit("picky", &format!("labels = ['gpu', 'big']\n{}", stage(10, "")));
+    world.finish(200);
+    assert!(world.assignments(id).iter().all(|(_, machine)| *machine == 2));
+}
+
+#[test]
+fn a_sick_worker_is_set_aside_and_costs_no_run() {
+    for retries in [0, 1] {
+        let mut machines = vec![Machine::with_slots(2); 3];
+        machines[0].sick = true;
+        let mut world = World::new(1, machines);
+        world.simulator = |_| (30, false);
+        let id = world.submit("sound", &format!("retries = {retries}\n{}", stage(40, "initial = 20")));
+        world.finish(1000);
+        assert_eq!(world.records[&id].tally(None), (40, 0));
+        let wasted = world.assignments(id).iter().filter(|(_, machine)| *machine == 0).count();
+        assert!(wasted <= 8, "{wasted}");
+    }
+}
+
+#[test]
+fn failures_of_the_simulator_itself_count_and_idle_no_worker_for_good() {
+    let mut world = World::new(3, vec![Machine::with_slots(1); 3]);
+    world.simulator = |point| (5, point.0[0] < 0.4);
+    let id = world.submit("fragile", &stage(90, ""));
+    world.finish(600);
+    let record = &world.records[&id];
+    assert_eq!(record.tally(None).1, record.runs.iter().filter(|run| run.point.0[0] < 0.4).count());
+    assert!(
+        (0..3)
+            .all(|machine| world.assignments(id).iter().filter(|(_, other)| *other == machine).count() > 25)
+    );
+}
+
+#[test]
+fn a_simulator_that_always_fails_stops_the_study_early() {
+    let mut world = World::new(1, vec![Machine::with_slots(1); 2]);
+    world.simulator = |_| (1, true);
+    let id = world.submit("broken", &stage(100, "initial = 50"));
+    world.finish(100);
+    assert_eq!(world.records[&id].phase, Phase::Failed);
+    assert!(world.assignments(id).len() <= 16, "{}", world.assignments(id).len());
+}
+
+#[test]
+fn a_worker_takes_no_run_that_would_outlast_its_allocation() {
+    let mut machines = vec![Machine::with_slots(1); 2];
+    machines[0].ends = Some(75);
+    let mut world = World::new(1, machines);
+    world.simulator = |_| (20, false);
+    let id = world.submit("timed", &stage(10, "initial = 10"));
+    world.finish(300);
+    let starts: Vec<u64> =
+        world.assignments(id).iter().filter(|(_, machine)| *machine == 0).map(|(time, _)| *time).collect();
+    assert!(starts.len() == 3 && starts.iter().all(|start| start + 20 < 75), "{starts:?}");
+}
+
+#[test]
+fn pausing_lets_runs_finish_and_cancelling_ends_them() {
+    let mut world = World::new(1, vec![Machine::with_slots(2)]);
+    let id = world.submit("halting", &stage(10, "initial = 10"));
+    (0..4).for_each(|_| world.step());
+    world.order(id, Phase::Paused);
+    (0..30).for_each(|_| world.step());
+    assert_eq!((world.records[&id].tally(None), world.assignments(id).len()), ((2, 0), 2));
+
+    world.order(id, Phase::Running);
+    (0..3).for_each(|_| world.step());
+    assert_eq!(world.machines[0].running.len(), 2);
+    world.order(id, Phase::Cancelled);
+    (0..2).for_each(|_| world.step());
+    assert!(world.machines[0].running.is_empty());
+    assert_eq!((world.stored(id).phase, world.stored(id).tally(None)), (Phase::Cancelled, (2, 0)));
+}

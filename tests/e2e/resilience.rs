@@ -1,0 +1,135 @@
+//! Workers and coordinators that die, and runs that are slow or fail.
+
+use rustix::process::Signal;
+
+use crate::support::{Csv, Lab, assert_mentions, assert_near, is_alive, send, wait_until};
+
+const RUN: &str = "run study.toml --dir out --workers 2";
+
+/// Notes each start, and makes run `number` hang for as long as the file `hold` exists.
+fn holding(number: usize) -> String {
+    format!(
+        "echo $CALIBRANT_RUN >> $LAB/started; echo $PPID >> $LAB/workers
+if [ $CALIBRANT_RUN = {number} ] && [ -e $LAB/hold ]; then
+  sleep 1000 & echo $PPID $$ $! > $LAB/held.tmp; mv $LAB/held.tmp $LAB/held
+  while [ -e $LAB/hold ]; do sleep 0.05; done
+fi"
+    )
+}
+
+#[test]
+fn a_killed_workers_run_goes_to_another_and_is_no_failure() {
+    let lab = Lab::with_plane(&holding(5), "retries = 0", "runs = 12");
+    lab.write("hold", "");
+    let running = lab.start(RUN);
+    wait_until("run 5 hangs", || !lab.read("held").is_empty());
+    let held = lab.pids("held");
+    send(held[0], Signal::KILL);
+    wait_until("the simulator and its child end with their worker", || {
+        !is_alive(held[1]) && !is_alive(held[2])
+    });
+    std::fs::remove_file(lab.path("hold")).unwrap();
+    assert_eq!(running.wait().code, Some(0));
+    assert_eq!(lab.summary("out")["runs"], serde_json::json!({ "succeeded": 12, "failed": 0 }));
+    assert_eq!(lab.read("started").lines().filter(|run| *run == "5").count(), 2);
+}
+
+#[test]
+fn a_killed_or_interrupted_coordinator_resumes_to_the_same_runs() {
+    // Past 45 runs the emulator is extended between refits, which a restart must rebuild exactly.
+    let lab =
+        Lab::with_plane(&holding(52), "", "runs = 60\ninitial = 44\nschedule = 'synchronous'\nbatch = 1");
+    lab.edit("model.sh", "a + b, a - b", "sin(5 * a) + b, a - b * b");
+    let mut undisturbed = lab.command("run study.toml --dir calm --workers 3");
+    assert!(undisturbed.env("RAYON_NUM_THREADS", "1").output().unwrap().status.success());
+
+    lab.write("started", "");
+    lab.write("hold", "");
+    for (signal, code) in [(Signal::KILL, None), (Signal::INT, Some(130))] {
+        lab.write("held", "");
+        let running = lab.start(RUN);
+        wait_until("run 52 hangs", || !lab.read("held").is_empty());
+        running.signal(signal);
+        assert_eq!(running.wait().code, code);
+        wait_until("nothing is left behind", || {
+            !lab.pids("workers").into_iter().chain(lab.pids("held")).any(is_alive)
+        });
+    }
+    assert_eq!(lab.table("out/runs.csv").rows.len(), 51);
+    std::fs::remove_file(lab.path("hold")).unwrap();
+    lab.run();
+    assert_eq!(lab.read("out/runs.csv"), lab.read("calm/runs.csv"));
+    assert_eq!(lab.read("out/posterior.csv"), lab.read("calm/posterior.csv"));
+    assert_eq!(lab.read("started").lines().count(), 62, "only the run that hung was made again");
+}
+
+#[test]
+fn a_result_that_finishes_as_the_coordinator_dies_is_delivered_later() {
+    let lab = Lab::with_plane(&holding(3), "", "runs = 8");
+    lab.write("hold", "");
+    let running = lab.start("run study.toml --dir out --workers 1");
+    wait_until("run 3 hangs", || !lab.read("held").is_empty());
+    running.signal(Signal::STOP);
+    std::fs::remove_file(lab.path("hold")).unwrap();
+    let spooled = |spool: std::fs::DirEntry| {
+        spool
+            .path()
+            .read_dir()
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|file| file.path().to_string_lossy().ends_with("-3-1.result"))
+    };
+    wait_until("the result waits on disk", || {
+        lab.path("out/work").read_dir().unwrap().flatten().any(spooled)
+    });
+    running.signal(Signal::KILL);
+    drop(running);
+    lab.succeeds("run study.toml --dir out --workers 1");
+    assert_eq!(lab.read("started").lines().count(), 8);
+}
+
+#[test]
+fn new_runs_are_chosen_while_a_slow_one_is_still_going() {
+    // Run 10 lasts until run 22 has started: over ten times as long as the others, on any machine.
+    let slow = "sleep 0.02; [ $CALIBRANT_RUN = 22 ] && touch $LAB/late
+[ $CALIBRANT_RUN = 10 ] && until [ -e $LAB/late ]; do sleep 0.05; done
+echo $CALIBRANT_RUN >> $LAB/finished";
+    let lab = Lab::with_plane(slow, "", "runs = 24\ninitial = 8");
+    assert_near(lab.run()["stages"][0]["posterior"]["a"]["mean"].clone(), 0.6, 0.01);
+    assert!(lab.read("finished").lines().position(|run| run == "10").unwrap() >= 20);
+}
+
+#[test]
+fn a_running_study_answers_predictions_and_admits_no_second_run() {
+    let lab = Lab::with_plane(&holding(12), "", "runs = 12");
+    lab.write("hold", "");
+    let _running = lab.start(RUN);
+    wait_until("run 12 hangs", || !lab.read("held").is_empty());
+    assert_near(lab.predict("b,a\n0.25,0.5\n").numbers("gap.mean")[0], 0.25, 0.01);
+    assert_mentions(&lab.exits(2, RUN).stderr, &["in use"]);
+}
+
+#[test]
+fn a_simulator_that_always_fails_stops_the_study_and_can_then_be_mended() {
+    let broken = "echo x >> $LAB/tries; seq 5000 >&2; echo 'no licence for solver' >&2; exit 3";
+    let lab = Lab::with_plane(broken, "", "runs = 100\ninitial = 40\ntolerance = 0.1");
+    assert_mentions(&lab.exits(1, RUN).stderr, &["exited with 3", "no licence for solver"]);
+    assert!(lab.read("tries").lines().count() <= 14);
+    assert_eq!(lab.summary("out")["state"], "failed");
+    lab.edit("model.sh", broken, "");
+    assert_eq!(lab.run()["runs"]["failed"], 0);
+}
+
+#[test]
+fn failures_are_retried_and_a_time_out_ends_the_whole_group() {
+    let flaky = "echo $CALIBRANT_RUN >> $LAB/tries
+[ $CALIBRANT_RUN = 2 ] && [ $(grep -cx 2 $LAB/tries) -lt 2 ] && exit 1
+[ $CALIBRANT_RUN = 3 ] && { trap '' TERM; sleep 1000 & echo $! >> $LAB/children; wait; }";
+    let lab = Lab::with_plane(flaky, "timeout = '2s'", "runs = 10");
+    assert_eq!(lab.run()["runs"], serde_json::json!({ "succeeded": 9, "failed": 1 }));
+    let runs: Csv = lab.table("out/runs.csv");
+    assert_eq!((&runs.text("status")[1..3], runs.text("sum")[2]), (&["succeeded", "failed"][..], ""));
+    assert_eq!(lab.pids("children").len(), 2);
+    assert!(!lab.pids("children").into_iter().any(is_alive));
+}
