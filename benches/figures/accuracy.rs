@@ -16,7 +16,7 @@ pub(crate) fn measure(options: &Options) -> Fallible {
     );
     for (name, runs) in CASES.into_iter().filter(|(name, _)| options.includes(name)) {
         let judge = Judge::new(Problem::named(name)?);
-        let stage = format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}");
+        let stage = format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{}", options.extra);
         let scores: Vec<Score> =
             options.seeds(5).map(|seed| judge.score(seed, &stage, 2)).collect::<Fallible<_>>()?;
         println!(

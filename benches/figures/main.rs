@@ -4,6 +4,7 @@
 //! the same run if they are installed; see `rivals.rs`.
 
 mod accuracy;
+mod matching;
 mod problems;
 mod rivals;
 mod scoring;
@@ -23,6 +24,12 @@ struct Options {
     /// Seeds for each case, instead of the documented number
     #[arg(long)]
     seeds: Option<u64>,
+    /// Only this one of the acquisitions that a figure compares
+    #[arg(long)]
+    variant: Option<String>,
+    /// TOML to append to each study, for trying other settings
+    #[arg(long, default_value = "")]
+    extra: String,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -40,7 +47,12 @@ impl Options {
 
 type Figure = (&'static str, fn(&Options) -> Fallible);
 
-const FIGURES: &[Figure] = &[("scoring", scoring::measure), ("accuracy", accuracy::measure)];
+const FIGURES: &[Figure] = &[
+    ("scoring", scoring::measure),
+    ("accuracy", accuracy::measure),
+    ("matching", matching::quality),
+    ("waves", matching::speed),
+];
 
 fn main() -> Fallible {
     let options = Options::parse();

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use calibrant_common::table::Writer;
+use calibrant_common::table::{Table, Writer};
 use calibrant_common::{Point, Space};
 use serde_json::Value;
 
@@ -53,6 +53,21 @@ impl Trial {
         let mut writer = Writer::new(std::fs::File::create(self.path(name))?, space.names())?;
         points.iter().try_for_each(|point| writer.numbers(&point.0).and_then(|()| writer.end_row()))?;
         Ok(writer.finish()?)
+    }
+
+    /// The points in one of the result files.
+    pub(crate) fn points(&self, file: &str, space: &Space) -> Fallible<Vec<Point>> {
+        Ok(Table::open(&self.path(file), &[])?.points(space)?)
+    }
+
+    /// Runs the study, and returns the planner's seconds for each decision that proposed runs.
+    pub(crate) fn decision_times(&self, workers: usize) -> Fallible<Vec<f64>> {
+        let mut command = self.command(&format!("run study.toml --dir out --workers {workers}"));
+        let log = String::from_utf8(
+            command.env("CALIBRANT_LOG", "calibrant_coordinator::planner=debug").output()?.stderr,
+        )?;
+        let decisions = log.lines().filter(|line| line.contains("decided") && !line.contains("wanted=0"));
+        decisions.map(|line| Ok(line.rsplit_once("seconds=").ok_or(line)?.1.parse()?)).collect()
     }
 
     /// One column of what `predict` says of `points`.

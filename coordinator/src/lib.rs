@@ -16,7 +16,7 @@ mod store;
 
 pub use credentials::{CLIENT_FILE, WORKER_FILE};
 pub use error::Error;
-pub use planner::Predictor;
+pub use planner::{Predictor, Scrutiny};
 pub use record::{Phase, Report, Run, RunId, StudyRecord};
 pub use server::{Coordinator, Settings};
 pub use shell::Handle;

@@ -10,7 +10,8 @@ use serde_json::{Map, Value, json};
 use crate::{Error, StudyRecord};
 
 /// The files of samples, each from the last finished stage with its goal.
-const SAMPLE_FILES: [(Goal, &str); 1] = [(Goal::Calibrate, "posterior.csv")];
+const SAMPLE_FILES: [(Goal, &str); 2] =
+    [(Goal::HistoryMatch, "non_implausible.csv"), (Goal::Calibrate, "posterior.csv")];
 
 /// The name and content of each result file that the study has so far.
 pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {

@@ -27,12 +27,25 @@ impl Imputation {
 pub(crate) struct Scale {
     pub(crate) target: f64,
     pub(crate) sd: f64,
+    /// The factor on the variances of an emulator that proved too sure of itself.
+    pub(crate) widening: f64,
+}
+
+impl Scale {
+    pub(crate) fn new(target: f64, sd: f64) -> Self {
+        Self { target, sd, widening: 1.0 }
+    }
+
+    /// What a variance or covariance is multiplied by.
+    pub(crate) fn of_variance(self) -> f64 {
+        self.widening / (self.sd * self.sd)
+    }
 }
 
 /// Emulators of directions in which the errors are independent with variance 1.
 #[derive(Debug, Clone)]
 pub struct Surrogate<'a> {
-    pub(crate) processes: &'a [Process],
+    pub(crate) processes: Vec<&'a Process>,
     pub(crate) scales: Vec<Scale>,
     /// The log likelihood where every direction meets its target.
     pub(crate) log_constant: f64,
@@ -57,7 +70,7 @@ impl Beliefs {
     pub(crate) fn set(&mut self, direction: usize, prediction: &Prediction, scale: Scale) {
         for (point, (mean, variance)) in prediction.means.iter().zip(&prediction.variances).enumerate() {
             self.means[(point, direction)] = (mean - scale.target) / scale.sd;
-            self.variances[(point, direction)] = variance / (scale.sd * scale.sd);
+            self.variances[(point, direction)] = variance * scale.of_variance();
         }
     }
 
@@ -73,9 +86,18 @@ impl<'a> Surrogate<'a> {
         let scale = |process: &Process| {
             let outputs = nalgebra::DVector::from_column_slice(process.outputs());
             let least = (1e-6 * outputs.amax()).max(1e-60);
-            Scale { target: outputs.mean(), sd: outputs.variance().sqrt().max(least) }
+            Scale::new(outputs.mean(), outputs.variance().sqrt().max(least))
         };
-        Self { processes, scales: processes.iter().map(scale).collect(), log_constant: 0.0 }
+        Self {
+            processes: processes.iter().collect(),
+            scales: processes.iter().map(scale).collect(),
+            log_constant: 0.0,
+        }
+    }
+
+    /// The number of emulators.
+    pub fn directions(&self) -> usize {
+        self.processes.len()
     }
 
     pub(crate) fn beliefs(&self, points: &Points) -> Beliefs {
@@ -90,7 +112,7 @@ impl<'a> Surrogate<'a> {
 
     /// The processes as they would be if the `pending` runs gave their imputed results.
     pub(crate) fn imputed(&self, pending: &Points, imputation: Imputation) -> Result<Vec<Process>, Error> {
-        let impute = |process: &Process| {
+        let impute = |process: &&Process| {
             let outputs = match imputation.lie(process) {
                 Some(lie) => vec![lie; pending.len()],
                 None => process.predict(pending).means,

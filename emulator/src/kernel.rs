@@ -27,6 +27,19 @@ pub enum Kernel {
     },
 }
 
+impl std::fmt::Display for Kernel {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(match self {
+            Self::SquaredExponential => "squared-exponential",
+            Self::Matern52 => "matern-5/2",
+            Self::Matern32 => "matern-3/2",
+            Self::Exponential => "exponential",
+            Self::SeparableMatern32 => "separable-matern-3/2",
+            Self::RationalQuadratic { .. } => "rational-quadratic",
+        })
+    }
+}
+
 /// Cov[u(x) + w(x), u(x′) + w(x′)] = variance · kernel(x, x′), plus the nugget for a run with itself.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

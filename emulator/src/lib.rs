@@ -8,8 +8,10 @@
 //! cube, and results do not depend on the number of threads.
 
 mod components;
+mod diagnostics;
 mod error;
 mod fit;
+mod joint;
 mod kernel;
 mod likelihood;
 mod linalg;
@@ -17,13 +19,16 @@ mod mean;
 mod optimise;
 mod points;
 mod process;
+mod search;
 #[doc(hidden)]
 pub mod simd;
+mod stepwise;
 #[cfg(test)]
 mod testing;
 
 #[doc(hidden)]
 pub use components::principal_components;
+pub use diagnostics::{JointErrors, Validation};
 pub use error::Error;
 pub use fit::{Recipe, Trend};
 pub use kernel::{Covariance, Kernel};

@@ -86,6 +86,19 @@ impl Math {
     }
 }
 
+/// Folds in eight independent lanes, which lets the compiler use vector instructions.
+#[inline(always)]
+pub fn fold(values: &[f64], neutral: f64, combine: impl Fn(f64, f64) -> f64) -> f64 {
+    let (groups, rest) = values.as_chunks::<8>();
+    let mut lanes = [neutral; 8];
+    for group in groups {
+        for lane in 0..8 {
+            lanes[lane] = combine(lanes[lane], group[lane]);
+        }
+    }
+    lanes.iter().chain(rest).fold(neutral, |total, value| combine(total, *value))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

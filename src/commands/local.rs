@@ -3,15 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use calibrant_common::{Study, limits};
+use calibrant_common::Study;
+use calibrant_common::study::KnownRun;
+use calibrant_common::table::Table;
 use calibrant_coordinator::{CLIENT_FILE, Error, Store, StudyRecord};
-use calibrant_proto::v1::studies_client::StudiesClient;
-use calibrant_proto::{Access, Connection};
 use clap::Args;
 
+use super::remote;
 use crate::failure::Failure;
-
-pub(super) type Client = StudiesClient<Connection>;
 
 #[derive(Args)]
 pub(super) struct Local {
@@ -20,13 +19,6 @@ pub(super) struct Local {
     /// The folder for the study's state and results [default: NAME-results beside the study]
     #[arg(long)]
     dir: Option<PathBuf>,
-}
-
-/// Where a study's runs are to be had.
-pub(super) enum Runs {
-    Here(StudyRecord),
-    /// A coordinator owns the folder, and must be asked.
-    Live(Client),
 }
 
 impl Local {
@@ -38,18 +30,25 @@ impl Local {
     }
 
     /// The study and its runs, without writing anything.
-    pub(super) async fn read(&self) -> Result<(Arc<Study>, Runs), Failure> {
+    pub(super) async fn read(&self) -> Result<StudyRecord, Failure> {
         let (study, folder) = self.load()?;
-        let runs = match Store::exists(&folder).then(|| Store::open(&folder)) {
-            None => Runs::Here(StudyRecord::new(study.clone())),
-            Some(Err(Error::Locked(_))) => Runs::Live(connect(&folder.join(CLIENT_FILE)).await?),
-            Some(store) => Runs::Here(store?.view(study.clone())?),
-        };
-        Ok((study, runs))
+        match Store::exists(&folder).then(|| Store::open(&folder)) {
+            None => Ok(StudyRecord::new(study)),
+            Some(Err(Error::Locked(_))) => from_coordinator(Arc::unwrap_or_clone(study), &folder).await,
+            Some(store) => Ok(store?.view(study)?),
+        }
     }
 }
 
-pub(super) async fn connect(access: &Path) -> Result<Client, Failure> {
-    Ok(StudiesClient::new(Access::read(access)?.connect().await?)
-        .max_decoding_message_size(limits::LARGE_MESSAGE_BYTES))
+/// The study, with the runs that the folder's live coordinator has so far as previous runs.
+async fn from_coordinator(mut study: Study, folder: &Path) -> Result<StudyRecord, Failure> {
+    let files = remote::export(&mut remote::connect(&folder.join(CLIENT_FILE)).await?, &study.name).await?;
+    for (name, content) in files.iter().filter(|(name, _)| name == "runs.csv") {
+        study.previous_runs.extend(KnownRun::read(
+            &Table::parse(name, content, &[])?,
+            &study.space,
+            &study.outputs,
+        )?);
+    }
+    Ok(StudyRecord::new(Arc::new(study)))
 }

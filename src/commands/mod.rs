@@ -5,7 +5,9 @@ mod init;
 mod local;
 mod pool;
 mod predict;
+mod remote;
 mod run;
+mod validate;
 mod worker;
 
 use clap::Subcommand;
@@ -18,6 +20,7 @@ pub(crate) enum Command {
     Check(check::Check),
     Run(run::Run),
     Predict(predict::Predict),
+    Validate(validate::Validate),
     Worker(worker::Worker),
 }
 
@@ -28,6 +31,7 @@ impl Command {
             Self::Check(command) => command.execute().await,
             Self::Run(command) => command.execute().await,
             Self::Predict(command) => command.execute().await,
+            Self::Validate(command) => command.execute().await,
             Self::Worker(command) => command.execute().await,
         }
     }

@@ -2,13 +2,16 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use calibrant_common::table::{Table, Writer};
-use calibrant_common::{Point, Study, limits};
-use calibrant_coordinator::Predictor;
+use calibrant_common::{Point, Study, did_you_mean, limits};
+use calibrant_coordinator::{Predictor, Scrutiny};
 use calibrant_proto::v1;
 use clap::Args;
 
-use super::local::{Client, Local, Runs};
+use super::local::Local;
 use crate::failure::Failure;
+
+/// Joint answers take the square of the points in memory, and the cube in time.
+const MOST_JOINT: usize = 3000;
 
 /// Ask the emulator about some points, and print CSV
 #[derive(Args)]
@@ -19,62 +22,105 @@ pub(crate) struct Predict {
     /// A table with a column for each parameter
     #[arg(long, value_name = "POINTS.csv")]
     at: PathBuf,
+    /// Add NAME.resolution and NAME.implausibility for each output
+    #[arg(long)]
+    detail: bool,
+    /// Add so many joint realisations of each output, as NAME.draw1, NAME.draw2, …
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=10_000))]
+    draws: u16,
+    /// Add an output's covariance with each of the points, as NAME.cov1, NAME.cov2, …
+    #[arg(long, value_name = "NAME")]
+    covariance: Option<String>,
 }
 
-enum Oracle {
-    Here(Box<Predictor>),
-    Live(Client),
-}
+/// Further columns, each with its name and a value for every point.
+type Columns = Vec<(String, Vec<f64>)>;
 
 impl Predict {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let (study, runs) = self.local.read().await?;
+        let record = self.local.read().await?;
+        let study = &*record.study;
         let points = Table::open(&self.at, &study.space.names().collect::<Vec<_>>())?.points(&study.space)?;
-        let mut oracle = match runs {
-            Runs::Here(record) => Oracle::Here(Box::new(Predictor::new(&record)?)),
-            Runs::Live(client) => Oracle::Live(client),
+        let joint = self.draws > 0 || self.covariance.is_some();
+        if joint && points.len() > MOST_JOINT {
+            return Err(Failure::bad_input(format!(
+                "--draws and --covariance take at most {MOST_JOINT} points, and there are {}",
+                points.len()
+            )));
+        }
+        let unknown = |name| {
+            Failure::bad_input(format!(
+                "there is no output `{name}`{}",
+                did_you_mean(name, study.outputs.iter().map(String::as_str))
+            ))
         };
-        let mut writer = Writer::new(std::io::stdout(), header(&study))?;
-        for points in points.chunks(limits::predicted_points(study.outputs.len())) {
-            for (point, prediction) in points.iter().zip(oracle.ask(&study, points).await?) {
-                write_row(&mut writer, &study, point, &prediction)?;
+        let covaried = self
+            .covariance
+            .as_ref()
+            .map(|name| study.outputs.iter().position(|other| other == name).ok_or_else(|| unknown(name)))
+            .transpose()?;
+        let (predictor, scrutiny) =
+            (Predictor::new(&record)?, (joint || self.detail).then(|| Scrutiny::new(&record)).transpose()?);
+
+        let mut writer = None;
+        let parts =
+            points.chunks(if joint { MOST_JOINT } else { limits::predicted_points(study.outputs.len()) });
+        for points in parts.chain(points.is_empty().then_some(&[][..])) {
+            let extra = scrutiny
+                .as_ref()
+                .map(|scrutiny| self.extra_columns(study, scrutiny, covaried, points))
+                .unwrap_or_default();
+            let writer = match &mut writer {
+                Some(writer) => writer,
+                None => writer.insert(Writer::new(std::io::stdout(), header(study, &extra))?),
+            };
+            for (row, (point, prediction)) in points.iter().zip(predictor.predict(points)).enumerate() {
+                write_prediction(writer, study, point, &prediction)?;
+                extra.iter().try_for_each(|(_, values)| writer.numbers(&[values[row]]))?;
+                writer.end_row()?;
             }
         }
-        Ok(writer.finish()?)
+        Ok(writer.map_or(Ok(()), Writer::finish)?)
+    }
+
+    fn extra_columns(
+        &self,
+        study: &Study,
+        scrutiny: &Scrutiny,
+        covaried: Option<usize>,
+        points: &[Point],
+    ) -> Columns {
+        let mut columns = Columns::new();
+        for (output, name) in study.outputs.iter().enumerate() {
+            let numbered = |kind: &str, lists: Vec<Vec<f64>>| {
+                (1..).map(|number| format!("{name}.{kind}{number}")).zip(lists).collect::<Columns>()
+            };
+            if self.detail {
+                columns.push((format!("{name}.resolution"), scrutiny.resolution(output, points)));
+                columns.push((format!("{name}.implausibility"), scrutiny.implausibility(output, points)));
+            }
+            if self.draws > 0 {
+                columns.extend(numbered("draw", scrutiny.realisations(output, points, self.draws.into())));
+            }
+            if covaried == Some(output) {
+                columns.extend(numbered("cov", scrutiny.covariance(output, points)));
+            }
+        }
+        columns
     }
 }
 
-impl Oracle {
-    async fn ask(&mut self, study: &Study, points: &[Point]) -> Result<Vec<v1::Prediction>, Failure> {
-        match self {
-            Self::Here(predictor) => Ok(predictor.predict(points)),
-            Self::Live(client) => {
-                let points = points.iter().map(|point| v1::Point { values: point.0.clone() }).collect();
-                let response = client
-                    .predict(v1::PredictRequest { study: study.name.clone(), points })
-                    .await?
-                    .into_inner();
-                if response.outputs != study.outputs || !study.space.names().eq(&response.parameters) {
-                    return Err(Failure::bad_input(
-                        "the running study has other parameters or outputs than this file",
-                    ));
-                }
-                Ok(response.predictions)
-            }
-        }
-    }
-}
-
-fn header(study: &Study) -> Vec<String> {
+fn header(study: &Study, extra: &Columns) -> Vec<String> {
     let mut header: Vec<String> = study.space.names().map(str::to_owned).collect();
     header.extend(study.outputs.iter().flat_map(|name| [format!("{name}.mean"), format!("{name}.sd")]));
     if !study.observations.list.is_empty() {
         header.extend(["log_likelihood", "implausibility", "non_implausible"].map(str::to_owned));
     }
+    header.extend(extra.iter().map(|(name, _)| name.clone()));
     header
 }
 
-fn write_row(
+fn write_prediction(
     writer: &mut Writer<impl Write>,
     study: &Study,
     point: &Point,
@@ -89,5 +135,5 @@ fn write_row(
         writer
             .text(prediction.non_implausible.map_or("", |verdict| if verdict { "true" } else { "false" }))?;
     }
-    writer.end_row()
+    Ok(())
 }

@@ -23,6 +23,8 @@ fn stage_findings(number: usize, stage: &Value) -> String {
         "runs" => "its runs were spent",
         "tolerance" => "it reached its tolerance",
         "grid-exhausted" => "every combination of the integer parameters has been run",
+        "empty" => "nothing matches",
+        "forecasts-stable" => "its forecasts no longer change",
         other => other,
     };
     let (runs, goal) = (&stage["runs"], text(&stage["goal"]));
@@ -43,6 +45,26 @@ fn stage_findings(number: usize, stage: &Value) -> String {
             fit["observations"]
         ));
         lines.push(format!("Effective sample size: {}", stage["effective_sample_size"]));
+    }
+    if stage["ranges"].is_object() {
+        let (volume, error) =
+            (rounded(figure(&stage["volume"]), 3), rounded(figure(&stage["volume_error"]), 1));
+        lines.push(marginals(&stage["ranges"]).to_string());
+        lines.push(format!(
+            "Non-implausible share of the box: {volume} ± {error}, after {} waves",
+            stage["waves"]
+        ));
+        lines.push(format!(
+            "Share of it that may be wrong: {}",
+            rounded(figure(&stage["remaining_uncertainty"]), 2)
+        ));
+    }
+    if goal == "emulate" {
+        lines.push(emulators(&stage["emulators"]).to_string());
+        lines.push(format!(
+            "Remaining uncertainty: {} of the worst output's spread",
+            rounded(figure(&stage["remaining_uncertainty"]), 2)
+        ));
     }
     lines.extend(
         stage["warnings"]
@@ -70,6 +92,22 @@ fn marginals(parameters: &Value) -> Grid {
             }
         };
         grid.row([name.clone()].into_iter().chain(["mean", "sd", "q05", "q50", "q95"].map(cell)).collect());
+    }
+    grid
+}
+
+/// The twenty least accurate, by leave-one-out.
+fn emulators(outputs: &Value) -> Grid {
+    let mut outputs: Vec<(&String, &Value)> = outputs.as_object().into_iter().flatten().collect();
+    outputs.sort_by(|a, b| figure(&b.1["standardised_mse"]).total_cmp(&figure(&a.1["standardised_mse"])));
+    let mut grid = Grid::new(&["output", "typical error", "95% coverage", "verdict"]);
+    for (name, one) in outputs.into_iter().take(20) {
+        grid.row(vec![
+            name.clone(),
+            rounded(figure(&one["rmse"]), 2),
+            rounded(figure(&one["coverage"]), 2),
+            text(&one["verdict"]).to_owned(),
+        ]);
     }
     grid
 }

@@ -263,3 +263,8 @@ impl Csv {
             .collect()
     }
 }
+
+/// One block of `tests/data/reference.json`.
+pub(crate) fn reference(block: &str) -> Value {
+    serde_json::from_str::<Value>(include_str!("../data/reference.json")).unwrap()[block].take()
+}

@@ -1,10 +1,11 @@
 //! `[emulator]`: what is held fixed instead of estimated.
 
 use indexmap::IndexMap;
+use nalgebra::DMatrix;
 use serde::Deserialize;
 
 use super::Source;
-use crate::{InputError, Space, did_you_mean};
+use crate::{InputError, Space, did_you_mean, limits};
 
 /// The correlation function.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -29,6 +30,59 @@ pub enum MeanName {
     Constant,
     Linear,
     Quadratic,
+    /// The terms and the active inputs are chosen from the runs.
+    Stepwise,
+}
+
+/// A prior on the regression coefficients, for terms in the parameters' own units and in the order
+/// 1, x₁, x₂, …, x₁², x₁x₂, ….
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Coefficients {
+    pub mean: Vec<f64>,
+    /// By rows. Without it the coefficients are known exactly.
+    #[serde(default)]
+    covariance: Vec<Vec<f64>>,
+}
+
+impl Coefficients {
+    pub fn covariance(&self) -> DMatrix<f64> {
+        DMatrix::from_fn(self.mean.len(), self.mean.len(), |row, column| {
+            self.covariance.get(row).map_or(0.0, |row| row[column])
+        })
+    }
+
+    fn fault(&self, mean: Option<MeanName>, inputs: usize) -> Option<String> {
+        let terms = match mean {
+            Some(MeanName::Constant) => 1,
+            Some(MeanName::Linear) => 1 + inputs,
+            Some(MeanName::Quadratic) => (inputs + 1) * (inputs + 2) / 2,
+            _ => {
+                return Some(
+                    "`coefficients` needs a `mean` that is `constant`, `linear` or `quadratic`".to_owned(),
+                );
+            }
+        };
+        let square = self.covariance.is_empty()
+            || self.covariance.len() == terms && self.covariance.iter().all(|row| row.len() == terms);
+        if self.mean.len() != terms || !square {
+            return Some(format!(
+                "this mean has {terms} terms, so `coefficients` needs {terms} means and a {terms} by {terms} covariance"
+            ));
+        }
+        let covariance = self.covariance();
+        let (finite, size) = (
+            self.mean.iter().chain(&covariance).all(|value| value.abs() < limits::MAGNITUDE),
+            covariance.amax(),
+        );
+        let sound = finite
+            && (&covariance - covariance.transpose()).amax() <= 1e-9 * size
+            && covariance.symmetric_eigenvalues().min() >= -1e-10 * size;
+        (!sound).then(|| {
+            "the coefficients must be finite, and their covariance symmetric with no negative eigenvalue"
+                .to_owned()
+        })
+    }
 }
 
 /// What a calibration emulates.
@@ -47,6 +101,9 @@ pub struct OutputSettings {
     pub kernel: Option<KernelName>,
     pub alpha: Option<f64>,
     pub mean: Option<MeanName>,
+    pub coefficients: Option<Coefficients>,
+    /// In the study's order.
+    pub active: Option<Vec<usize>>,
     pub lengths: Option<Vec<f64>>,
     pub variance: Option<f64>,
     pub nugget: Option<f64>,
@@ -70,6 +127,9 @@ pub(super) struct Section {
     /// The rational quadratic kernel's α.
     alpha: Option<f64>,
     mean: Option<MeanName>,
+    coefficients: Option<Coefficients>,
+    /// The parameters that the output depends on; the others count as nugget.
+    active: Option<Vec<String>>,
     /// The variance of the stationary part, in the output's units squared.
     variance: Option<f64>,
     /// Correlation lengths in the parameters' own units: one for all, a list, or a table by name.
@@ -79,6 +139,9 @@ pub(super) struct Section {
     directions: Option<DirectionChoice>,
     /// The most principal components to emulate.
     components: Option<usize>,
+    /// Settings for single outputs, by name, over those above.
+    #[serde(default)]
+    outputs: IndexMap<String, Section>,
 }
 
 #[derive(Deserialize)]
@@ -90,26 +153,35 @@ enum Lengths {
 }
 
 impl Lengths {
-    fn read(&self, space: &Space) -> Result<Vec<f64>, String> {
-        let lengths: Vec<f64> = match self {
-            Self::All(length) => vec![*length; space.dimension()],
-            Self::List(lengths) => lengths.clone(),
-            Self::Named(lengths) => {
-                lengths.keys().try_for_each(|name| position(space, name).map(drop))?;
-                space.names().filter_map(|name| lengths.get(name).copied()).collect()
+    /// A length for every parameter, on the unit cube. Inactive ones need not be given.
+    fn read(&self, space: &Space, active: &[usize]) -> Result<Vec<f64>, String> {
+        let mut lengths = vec![None; space.dimension()];
+        match self {
+            Self::All(length) => lengths.fill(Some(*length)),
+            Self::List(list) if list.len() == lengths.len() => {
+                lengths = list.iter().copied().map(Some).collect()
             }
-        };
-        if lengths.len() != space.dimension() {
+            Self::List(list) if list.len() == active.len() => {
+                active.iter().zip(list).for_each(|(&input, length)| lengths[input] = Some(*length))
+            }
+            Self::List(_) => {}
+            Self::Named(named) => named.iter().try_for_each(|(name, length)| {
+                position(space, name).map(|input| lengths[input] = Some(*length))
+            })?,
+        }
+        if active.iter().any(|&input| lengths[input].is_none()) {
             return Err(format!(
-                "`lengths` needs one length for each of the {} parameters",
-                space.dimension()
+                "`lengths` needs one length for each of the {} parameters that are active",
+                active.len()
             ));
         }
-        let lengths: Vec<f64> =
-            lengths.iter().zip(&space.0).map(|(length, parameter)| length / parameter.extent().1).collect();
-        let usable = lengths.iter().all(|length| (1e-9..1e12).contains(length));
+        let on_cube = lengths
+            .iter()
+            .zip(&space.0)
+            .map(|(length, parameter)| length.map_or(1.0, |length| length / parameter.extent().1));
+        let usable = on_cube.clone().all(|length| (1e-9..1e12).contains(&length));
         usable
-            .then_some(lengths)
+            .then(|| on_cube.collect())
             .ok_or("each length must be finite, and above a billionth of its parameter's range".to_owned())
     }
 }
@@ -126,7 +198,9 @@ impl Section {
         space: &Space,
         outputs: &[String],
     ) -> Result<EmulatorSettings, InputError> {
-        let shared = self.settings(space).map_err(|(key, cause)| source.fault(&["emulator", key], cause))?;
+        let shared = self
+            .settings(&Self::default(), space)
+            .map_err(|(key, cause)| source.fault(&["emulator", key], cause))?;
         source.require(
             self.components.is_none_or(|count| (1..=500).contains(&count)),
             &["emulator", "components"],
@@ -138,36 +212,73 @@ impl Section {
             &["emulator", "components"],
             "`components` needs `directions = \"components\"`",
         )?;
+        let mut each = vec![shared.clone(); outputs.len()];
+        for (name, own) in &self.outputs {
+            let fault = |(key, cause)| source.fault(&["emulator", "outputs", name, key], cause);
+            let unknown = || {
+                format!(
+                    "there is no output `{name}`{}",
+                    did_you_mean(name, outputs.iter().map(String::as_str))
+                )
+            };
+            let output =
+                outputs.iter().position(|other| other == name).ok_or_else(|| fault(("", unknown())))?;
+            if own.directions.is_some() || own.components.is_some() || !own.outputs.is_empty() {
+                return Err(fault((
+                    "",
+                    "`directions`, `components` and `outputs` belong in [emulator] itself".to_owned(),
+                )));
+            }
+            each[output] = own.settings(&self, space).map_err(fault)?;
+        }
         Ok(EmulatorSettings {
-            mixtures: OutputSettings { variance: None, nugget: None, ..shared.clone() },
-            outputs: vec![shared; outputs.len()],
+            mixtures: OutputSettings { variance: None, nugget: None, coefficients: None, ..shared },
+            outputs: each,
             directions: self.directions.or(self.components.map(|_| DirectionChoice::Components)),
             components: self.components,
         })
     }
 
-    fn settings(&self, space: &Space) -> Result<OutputSettings, (&'static str, String)> {
+    /// These settings, with `shared` ones where they are silent.
+    fn settings(&self, shared: &Self, space: &Space) -> Result<OutputSettings, (&'static str, String)> {
         let within = |key: &'static str, value: Option<f64>, least: f64, wording: &str| match value {
             Some(value) if !(least..1e200).contains(&value) => {
                 Err((key, format!("`{key}` must be finite and {wording}")))
             }
             _ => Ok(value),
         };
-        if self.alpha.is_some() && self.kernel != Some(KernelName::RationalQuadratic) {
+        let (kernel, mean) = (self.kernel.or(shared.kernel), self.mean.or(shared.mean));
+        if self.alpha.is_some() && kernel != Some(KernelName::RationalQuadratic) {
             return Err(("alpha", "`alpha` belongs with `kernel = \"rational-quadratic\"`".to_owned()));
         }
+        let named = self.active.as_ref().or(shared.active.as_ref());
+        named
+            .into_iter()
+            .flatten()
+            .try_for_each(|name| position(space, name).map(drop))
+            .map_err(|cause| ("active", cause))?;
+        let active: Vec<usize> = (0..space.dimension())
+            .filter(|&input| named.is_none_or(|named| named.contains(&space.0[input].name)))
+            .collect();
+        // Shared coefficients are those of the shared mean.
+        let coefficients =
+            self.coefficients.as_ref().or(shared.coefficients.as_ref().filter(|_| mean == shared.mean));
+        if let Some(cause) = coefficients.and_then(|coefficients| coefficients.fault(mean, active.len())) {
+            return Err(("coefficients", cause));
+        }
+        let lengths = self.lengths.as_ref().or(shared.lengths.as_ref());
         Ok(OutputSettings {
-            kernel: self.kernel,
-            alpha: within("alpha", self.alpha, 1e-6, "above zero")?,
-            mean: self.mean,
-            lengths: self
-                .lengths
-                .as_ref()
-                .map(|lengths| lengths.read(space))
+            kernel,
+            alpha: within("alpha", self.alpha.or(shared.alpha), 1e-6, "above zero")?,
+            mean,
+            coefficients: coefficients.cloned(),
+            lengths: lengths
+                .map(|lengths| lengths.read(space, &active))
                 .transpose()
                 .map_err(|cause| ("lengths", cause))?,
-            variance: within("variance", self.variance, 1e-140, "above zero")?,
-            nugget: within("nugget", self.nugget, 0.0, "not negative")?,
+            active: named.map(|_| active),
+            variance: within("variance", self.variance.or(shared.variance), 1e-140, "above zero")?,
+            nugget: within("nugget", self.nugget.or(shared.nugget), 0.0, "not negative")?,
         })
     }
 }

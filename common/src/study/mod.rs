@@ -17,12 +17,14 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Deserialize;
 
 pub use self::changes::Changes;
-pub use self::emulator::{DirectionChoice, EmulatorSettings, KernelName, MeanName, OutputSettings};
+pub use self::emulator::{
+    Coefficients, DirectionChoice, EmulatorSettings, KernelName, MeanName, OutputSettings,
+};
 pub use self::launch::Launch;
 pub use self::observations::{Observation, Observations};
 pub use self::runs::KnownRun;
 use self::source::{Source, TextOr};
-pub use self::stage::{Acquisition, Goal, Imputation, Reference, Schedule, Stage};
+pub use self::stage::{Acquisition, Goal, Implausibility, Imputation, Reference, Schedule, Stage};
 use crate::bundle::{Collector, Origin, read_bounded};
 use crate::names::name_fault;
 use crate::{Bundle, InputError, Parameter, Space, limits};
@@ -119,7 +121,7 @@ impl Study {
             .simulator
             .map(|section| section.read(&source, &mut collector, &space, &outputs))
             .transpose()?;
-        stage::check(&source, &file.stage, &observations)?;
+        stage::check(&source, &file.stage, &observations, &outputs)?;
         let emulator = file.emulator.read(&source, &space, &outputs)?;
         let previous_runs = match &file.previous_runs {
             Some(path) => {

@@ -1,5 +1,8 @@
 //! Runs that were made elsewhere.
 
+use std::path::Path;
+
+use super::Study;
 use crate::table::{Row, Table};
 use crate::{InputError, Point, Space, limits};
 
@@ -24,6 +27,15 @@ impl KnownRun {
             Ok(Self { point, outputs: columns.iter().map(output).collect::<Result<_, InputError>>()? })
         };
         table.points(space)?.into_iter().zip(&table.rows).map(run).collect()
+    }
+
+    /// Reads a table of the study's runs from a file.
+    pub fn open(path: &Path, study: &Study) -> Result<Vec<Self>, InputError> {
+        Self::read(
+            &Table::open(path, &study.space.names().collect::<Vec<_>>())?,
+            &study.space,
+            &study.outputs,
+        )
     }
 
     /// Whether it gave any output.

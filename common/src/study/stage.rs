@@ -3,12 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Observations, Source};
-use crate::{InputError, limits};
+use crate::{InputError, Space, did_you_mean, limits};
 
 /// What a stage finds out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Goal {
+    /// An accurate emulator over the whole box.
+    Emulate,
+    /// The region of parameters that could match the observations.
+    HistoryMatch,
     /// The posterior distribution of the parameters.
     Calibrate,
 }
@@ -16,6 +20,8 @@ pub enum Goal {
 impl Goal {
     pub fn name(self) -> &'static str {
         match self {
+            Self::Emulate => "emulate",
+            Self::HistoryMatch => "history-match",
             Self::Calibrate => "calibrate",
         }
     }
@@ -24,6 +30,8 @@ impl Goal {
     fn acquisitions(self) -> &'static [(Acquisition, &'static str)] {
         use Acquisition::*;
         match self {
+            Self::Emulate => &[(Imse, "imse"), (Maxvar, "maxvar"), (Maximin, "maximin"), (Random, "random")],
+            Self::HistoryMatch => &[(Boundary, "boundary"), (Maximin, "maximin")],
             Self::Calibrate => &[
                 (Eivar, "eivar"),
                 (Maxvar, "maxvar"),
@@ -55,6 +63,31 @@ pub enum Acquisition {
     Maxexp,
     Imse,
     Random,
+    Boundary,
+    Maximin,
+}
+
+/// How a history match combines the outputs' implausibilities.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Implausibility {
+    #[default]
+    Max,
+    SecondMax,
+    ThirdMax,
+    /// The squared Mahalanobis distance.
+    Multivariate,
+}
+
+impl Implausibility {
+    /// Which largest it is; 1 for the multivariate measure.
+    pub fn rank(self) -> usize {
+        match self {
+            Self::Max | Self::Multivariate => 1,
+            Self::SecondMax => 2,
+            Self::ThirdMax => 3,
+        }
+    }
 }
 
 /// What is assumed of a run that has not finished.
@@ -103,12 +136,42 @@ pub struct Stage {
     pub candidates: Option<usize>,
     /// How many samples the stage's result file holds.
     samples: Option<usize>,
+    /// The runs in each wave of a history match.
+    wave: Option<usize>,
+    pub implausibility: Option<Implausibility>,
+    /// The largest implausibility that is not ruled out.
+    pub cutoff: Option<f64>,
+    /// A history match ends once a wave no longer changes the ranges of these outputs.
+    #[serde(default)]
+    pub until_stable: Vec<String>,
 }
 
 impl Stage {
     /// The synchronous default cannot follow the workers, since the runs must not depend on them.
-    pub fn batch(&self) -> usize {
-        self.batch.unwrap_or(if self.schedule == Schedule::Synchronous { 4 } else { 1 })
+    pub fn batch(&self, space: &Space) -> usize {
+        self.batch.unwrap_or(match (self.schedule, self.goal) {
+            (Schedule::Asynchronous, _) => 1,
+            (Schedule::Synchronous, Goal::HistoryMatch) => self.wave(space).min(limits::BATCH),
+            (Schedule::Synchronous, _) => 4,
+        })
+    }
+
+    pub fn wave(&self, space: &Space) -> usize {
+        self.wave.unwrap_or((4 * space.dimension()).max(self.batch.unwrap_or(0)).max(8))
+    }
+
+    /// The keys that are given but belong to another goal.
+    fn foreign_keys(&self) -> impl Iterator<Item = (&'static str, Goal)> {
+        let keys = [
+            ("wave", self.wave.is_some(), Goal::HistoryMatch),
+            ("implausibility", self.implausibility.is_some(), Goal::HistoryMatch),
+            ("cutoff", self.cutoff.is_some(), Goal::HistoryMatch),
+            ("until_stable", !self.until_stable.is_empty(), Goal::HistoryMatch),
+            ("reference", self.reference != Reference::default(), Goal::Calibrate),
+        ];
+        keys.into_iter()
+            .filter(|(_, given, goal)| *given && *goal != self.goal)
+            .map(|(key, _, goal)| (key, goal))
     }
 
     pub fn acquisition(&self) -> Acquisition {
@@ -119,11 +182,12 @@ impl Stage {
         self.samples.unwrap_or(4000)
     }
 
-    fn fault(&self, observations: &Observations) -> Option<(&'static str, String)> {
+    fn fault(&self, observations: &Observations, outputs: &[String]) -> Option<(&'static str, String)> {
         let sizes = [
             ("runs", Some(self.runs), 0..=limits::RUNS),
             ("initial", self.initial, 0..=self.runs),
             ("batch", self.batch, 1..=limits::BATCH),
+            ("wave", self.wave, 1..=limits::RUNS),
             ("reference_points", self.reference_points, 10..=100_000),
             ("candidates", self.candidates, 10..=2000),
             ("samples", self.samples, 100..=100_000),
@@ -134,13 +198,30 @@ impl Stage {
         {
             let reason = if *key == "initial" { ", the stage's `runs`" } else { "" };
             Some((key, format!("`{key}` must be from {} to {}{reason}", range.start(), range.end())))
-        } else if self.tolerance.is_some_and(|tolerance| !(tolerance > 0.0 && tolerance.is_finite())) {
-            Some(("tolerance", "`tolerance` must be above zero".to_owned()))
+        } else if let Some((key, owner)) = self.foreign_keys().next() {
+            Some((key, format!("`{key}` belongs with `goal = \"{}\"`", owner.name())))
+        } else if self.tolerance.is_some_and(|tolerance| !(0.0..f64::INFINITY).contains(&tolerance)) {
+            Some(("tolerance", "`tolerance` must be finite and not negative".to_owned()))
+        } else if self.cutoff.is_some_and(|cutoff| !(1e-6..1e12).contains(&cutoff)) {
+            Some(("cutoff", "`cutoff` must be finite and above zero".to_owned()))
+        } else if let Some(name) = self.until_stable.iter().find(|name| !outputs.contains(name)) {
+            Some((
+                "until_stable",
+                format!(
+                    "`{name}` is not among the study's `outputs`{}",
+                    did_you_mean(name, outputs.iter().map(String::as_str))
+                ),
+            ))
         } else if !acquisitions.iter().any(|(acquisition, _)| *acquisition == self.acquisition()) {
             let names: Vec<&str> = acquisitions.iter().map(|(_, name)| *name).collect();
             Some(("acquisition", format!("the acquisitions of `{goal}` are `{}`", names.join("`, `"))))
-        } else if observations.list.is_empty() {
+        } else if observations.list.is_empty() && matches!(self.goal, Goal::HistoryMatch | Goal::Calibrate) {
             Some(("goal", format!("`{goal}` needs `observations` to compare the simulator with")))
+        } else if observations.list.len() < self.implausibility.map_or(0, Implausibility::rank) {
+            Some((
+                "implausibility",
+                "there are too few observations for this measure to rule anything out".to_owned(),
+            ))
         } else {
             None
         }
@@ -151,9 +232,10 @@ pub(super) fn check(
     source: &Source,
     stages: &[Stage],
     observations: &Observations,
+    outputs: &[String],
 ) -> Result<(), InputError> {
     for (index, stage) in stages.iter().enumerate() {
-        if let Some((key, cause)) = stage.fault(observations) {
+        if let Some((key, cause)) = stage.fault(observations, outputs) {
             return Err(source.fault(&["stage", &index.to_string(), key], cause));
         }
     }

@@ -1,12 +1,12 @@
 //! `goal = "calibrate"`: the posterior distribution of the parameters.
 
 use calibrant_common::study::{Acquisition as AcquisitionName, Reference};
-use calibrant_common::{Point, Space};
 use calibrant_design::{Acquisition, Random, Search, Survey, sample_density};
 use calibrant_emulator::Points;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
+use super::description::{marginals, named};
 use super::layout::{Subject, measurements};
 use super::model::{Model, Refit};
 use super::{Advance, Fallible, Goal, Situation, State};
@@ -82,7 +82,7 @@ fn survey(
     random: &mut Random,
 ) -> Fallible<(Model, Survey)> {
     let model = state.update_model(situation, &Subject::Likelihood, refit)?;
-    let survey = Survey::take(&situation.domain, &model.surrogate(), state.memory.proposal.as_ref(), random);
+    let survey = model.surrogate().survey(&situation.domain, state.memory.proposal.as_ref(), random);
     state.memory.proposal = Some(survey.proposal().clone());
     Ok((model, survey))
 }
@@ -94,44 +94,20 @@ fn choose(situation: &Situation, model: &Model, survey: &Survey, random: &mut Ra
         AcquisitionName::Maxvar => Acquisition::MaxVar,
         AcquisitionName::Maxexp => Acquisition::MaxExp,
         AcquisitionName::Imse => Acquisition::Imse,
-        AcquisitionName::Random => {
-            return Ok(
-                sample_density(domain, &|points| vec![0.0; points.len()], situation.wanted, random).points
-            );
-        }
+        _ => return Ok(situation.domain.draw(situation.wanted, random)),
     };
     let uniform = situation.stage.reference == Reference::Uniform;
-    let (references, candidates) =
-        situation.search_size(if uniform { UNIFORM_SEARCH } else { WEIGHTED_SEARCH }, model.processes.len());
-    let search = if uniform || acquisition == Acquisition::Imse {
-        Search::uniform(domain, references, candidates, random)
-    } else {
-        survey.search(domain, references, candidates, random)
+    let search = |(references, candidates)| match acquisition {
+        _ if uniform => Search::uniform(domain, references, candidates, random),
+        Acquisition::Imse => domain.even_search(references, candidates, random),
+        _ => survey.search(domain, references, candidates, random),
     };
-    Ok(search.choose(
+    situation.choose(
         &model.surrogate(),
-        (acquisition, situation.imputation()),
-        &situation.pending,
-        &situation.taken,
-        situation.wanted,
-    )?)
-}
-
-/// Each parameter's mean, sd and quantiles among `samples`.
-pub(super) fn marginals(space: &Space, samples: &[Point]) -> Map<String, Value> {
-    let marginal = |(index, name): (usize, &str)| {
-        let mut values: Vec<f64> = samples.iter().map(|sample| sample.0[index]).collect();
-        values.sort_by(f64::total_cmp);
-        let count = values.len() as f64;
-        let mean = values.iter().sum::<f64>() / count;
-        let sd = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt();
-        let quantile = |share: f64| values.get((share * count) as usize).copied();
-        (
-            name.to_owned(),
-            json!({ "mean": mean, "sd": sd, "q05": quantile(0.05), "q50": quantile(0.5), "q95": quantile(0.95) }),
-        )
-    };
-    space.names().enumerate().map(marginal).collect()
+        acquisition,
+        if uniform { UNIFORM_SEARCH } else { WEIGHTED_SEARCH },
+        search,
+    )
 }
 
 /// Finds the best fit among the runs and, by the emulator, among the samples.
@@ -157,12 +133,7 @@ fn judge_fit(
     let Some((chi_square, unit, outputs)) = fits.min_by(|a, b| a.0.total_cmp(&b.0)) else { return Ok(()) };
 
     let count = layout.outputs.len();
-    let parameters: Map<String, Value> = study
-        .space
-        .names()
-        .map(str::to_owned)
-        .zip(study.space.point_at(unit).0.into_iter().map(Value::from))
-        .collect();
+    let parameters = named(&study.space, unit);
     conclusion.find(
         "best_fit",
         json!({ "parameters": parameters, "chi_square": chi_square, "observations": count }),

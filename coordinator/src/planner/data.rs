@@ -33,16 +33,12 @@ impl Data {
         let own = ended.into_iter().map(|(run, ending)| (run.id.0, &run.point, &ending.outputs));
 
         let logged = study.logged_outputs();
-        let transform = |(&value, &log): (&f64, &bool)| match log {
-            true if value > 0.0 => value.ln(),
-            true => f64::NAN,
-            false => value,
-        };
         let mut data =
             Self { inputs: Points::new(study.space.dimension()), outputs: Vec::new(), numbers: Vec::new() };
         for (number, point, outputs) in previous.chain(own) {
             data.inputs.push(&study.space.to_unit(point));
-            data.outputs.push(outputs.iter().zip(&logged).map(transform).collect());
+            data.outputs
+                .push(outputs.iter().zip(&logged).map(|(value, log)| transformed(*value, *log)).collect());
             data.numbers.push(number);
         }
         data
@@ -50,5 +46,14 @@ impl Data {
 
     pub(super) fn len(&self) -> usize {
         self.numbers.len()
+    }
+}
+
+/// An output on the scale on which it is compared; NaN if it has no logarithm.
+pub(super) fn transformed(value: f64, logged: bool) -> f64 {
+    match logged {
+        true if value > 0.0 => value.ln(),
+        true => f64::NAN,
+        false => value,
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use calibrant_common::{Point, limits};
-use calibrant_design::{Domain, Random, maximin_latin_hypercube, spread_out};
+use calibrant_design::{Random, maximin_latin_hypercube, spread_out};
 use calibrant_emulator::Points;
 
 use super::Situation;
@@ -45,12 +45,7 @@ pub(super) fn completed(
     let draws = 2000 + 3 * missing;
     let pool = match space.grid(draws.max(2 * seen.len()).min(2 * limits::RUNS)) {
         Some(grid) => grid,
-        None => situation
-            .domain
-            .snapped(&random.points(space.dimension(), draws))
-            .iter()
-            .map(|unit| space.point_at(unit))
-            .collect(),
+        None => situation.domain.cover(draws, random).iter().map(|unit| space.point_at(unit)).collect(),
     };
     let pool: Vec<Point> = pool.into_iter().filter(|point| seen.insert(key(point))).collect();
     let mut taken =

@@ -1,8 +1,8 @@
 //! What a model emulates: some outputs as they are, or mixtures of the observed ones.
 
 use calibrant_common::Study;
-use calibrant_common::study::{DirectionChoice, Observation};
-use calibrant_design::{Directions, Errors, Measurements};
+use calibrant_common::study::{DirectionChoice, MeanName, Observation};
+use calibrant_design::{Directions, Errors, Measurements, Target};
 use calibrant_emulator::Recipe;
 use nalgebra::DVector;
 
@@ -34,9 +34,7 @@ impl Layout {
     /// `runs` are the transformed outputs of the runs that the model is fitted to.
     pub(super) fn new(study: &Study, subject: &Subject, runs: &[&[f64]]) -> Fallible<Self> {
         let wanted = match subject {
-            Subject::Likelihood => {
-                study.observations.list.iter().map(|observation| observation.output).collect()
-            }
+            Subject::Likelihood => observed(study),
             Subject::Outputs(outputs) => outputs.clone(),
         };
         let is_known = |&output: &usize| {
@@ -44,7 +42,7 @@ impl Layout {
             runs.iter().filter(|run| !run[output].is_nan()).take(needed).count() == needed
         };
         let (outputs, omitted): (Vec<usize>, Vec<usize>) = wanted.into_iter().partition(is_known);
-        if outputs.is_empty() && *subject == Subject::Likelihood {
+        if outputs.is_empty() {
             return Err(format!("an emulator needs at least 2 successful runs with usable outputs, and there are {} successful runs", runs.len()).into());
         }
         let mut layout = Self { outputs, omitted, directions: None };
@@ -89,13 +87,19 @@ impl Layout {
         self.mixtures().map(|directions| directions.encode(&picked)).unwrap_or(picked)
     }
 
-    pub(super) fn recipe(&self, study: &Study, emulator: usize) -> Recipe {
+    pub(super) fn recipe(&self, study: &Study, emulator: usize) -> Fallible<Recipe> {
         let settings = match self.mixtures() {
             Some(_) => &study.emulator.mixtures,
             None => &study.emulator.outputs[self.outputs[emulator]],
         };
-        recipe(settings, &study.space)
+        let usual_mean = if self.directions.is_some() { MeanName::Constant } else { MeanName::Stepwise };
+        Ok(recipe(settings, usual_mean, &study.space)?)
     }
+}
+
+/// The outputs that have an observation.
+pub(super) fn observed(study: &Study) -> Vec<usize> {
+    study.observations.list.iter().map(|observation| observation.output).collect()
 }
 
 /// The places in the study's list of the observations of `outputs`, in that order.
@@ -133,4 +137,10 @@ pub(super) fn misfit(study: &Study, run: &[f64]) -> f64 {
         (run[one.output] - one.value).powi(2) / (one.variance + (one.half_width / 3.0).powi(2))
     };
     study.observations.list.iter().map(squared).filter(|squared| !squared.is_nan()).sum()
+}
+
+/// What an output should be, if it is observed.
+pub(super) fn target(study: &Study, output: usize) -> Option<Target> {
+    let observation = study.observations.list.iter().find(|observation| observation.output == output)?;
+    Some(Target::new(observation.value, observation.half_width, observation.variance))
 }

@@ -5,23 +5,31 @@
 
 mod calibrate;
 mod data;
+mod description;
 mod domain;
+mod emulate;
 mod filling;
+mod history_match;
 mod layout;
+mod matcher;
 mod model;
 mod predictor;
 mod recipes;
+mod scrutiny;
 mod situation;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use calibrant_common::study::Goal as GoalName;
 use calibrant_design::{Mixture, Random};
 use calibrant_emulator::Points;
 use serde::{Deserialize, Serialize};
 
+use self::matcher::Matcher;
 use self::model::{Fit, Model};
 pub use self::predictor::Predictor;
+pub use self::scrutiny::Scrutiny;
 use self::situation::Situation;
 use crate::record::{Checkpoint, Conclusion, Progress, StudyRecord};
 use crate::scheduler::Plan;
@@ -49,6 +57,8 @@ enum Advance {
 
 fn goal(name: GoalName) -> &'static dyn Goal {
     match name {
+        GoalName::Emulate => &emulate::Emulate,
+        GoalName::HistoryMatch => &history_match::HistoryMatch,
         GoalName::Calibrate => &calibrate::Calibrate,
     }
 }
@@ -61,6 +71,9 @@ struct Memory {
     proposal: Option<Mixture>,
     /// How many runs had ended when the uncertainty fell under the tolerance, if it has stayed there.
     calm_since: Option<usize>,
+    waves: Vec<history_match::Wave>,
+    /// The last wave showed that more runs would change nothing.
+    settled: bool,
 }
 
 impl Memory {
@@ -73,6 +86,8 @@ struct State {
     stage: usize,
     memory: Memory,
     model: Option<Model>,
+    /// The history match of an earlier stage, which this one works inside.
+    confines: Option<Arc<Matcher>>,
     progress: Option<Progress>,
 }
 
@@ -101,13 +116,19 @@ impl Planner {
     pub(crate) fn plan(&mut self, record: &StudyRecord, wanted: usize) -> Plan {
         let stage = record.stage();
         let cached = self.state.take().filter(|state| state.stage == stage);
-        let mut state = cached.unwrap_or_else(|| State {
-            stage,
-            memory: Memory::of(record, stage),
-            model: None,
-            progress: None,
+        let mut state = cached.unwrap_or_else(|| {
+            let confines = Matcher::confining(record, stage).map(Arc::new);
+            State { stage, memory: Memory::of(record, stage), model: None, confines, progress: None }
         });
-        let plan = decide(&Situation::new(record, stage, wanted), &mut state);
+        let (confines, start) = (state.confines.clone(), Instant::now());
+        let plan = decide(&Situation::new(record, stage, confines.as_deref(), wanted), &mut state);
+        tracing::debug!(
+            study = record.study.name,
+            runs = record.ended.len(),
+            wanted,
+            seconds = start.elapsed().as_secs_f64(),
+            "decided"
+        );
         let plan = plan.unwrap_or_else(|error| Plan::Fail(format!("stage {}: {error}", stage + 1)));
         if matches!(plan, Plan::Propose(..) | Plan::Wait) {
             self.state = Some(state);
@@ -147,8 +168,10 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     if !situation.pending.is_empty() {
         return Ok(Plan::Wait);
     }
-    let mut conclusion =
-        Conclusion { stopped_because: reason.to_owned(), ..goal.conclude(situation, state, random)? };
+    let mut conclusion = goal.conclude(situation, state, random)?;
+    if conclusion.stopped_because.is_empty() {
+        conclusion.stopped_because = reason.to_owned();
+    }
     conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings(&record.study)));
     Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
 }

@@ -1,13 +1,15 @@
 //! A set of emulators that follows the runs: extended by each result, and refitted now and then.
 
 use calibrant_common::Study;
-use calibrant_design::Surrogate;
+use calibrant_design::{Surrogate, Verdict};
 use calibrant_emulator::{Points, Prediction, Prior, Process};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::data::Data;
-use super::layout::{Layout, Subject, misfit};
+use super::description::describe;
+use super::layout::{Layout, Subject, misfit, target};
 use super::{Fallible, Situation, State};
 
 /// The numbers that all Cholesky factors may hold together: 480 MB.
@@ -22,6 +24,9 @@ pub(super) struct Fit {
     runs: usize,
     outputs: Vec<usize>,
     priors: Vec<Prior>,
+    /// What leave-one-out made of each emulator; none for a likelihood.
+    #[serde(default)]
+    verdicts: Vec<Verdict>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,9 +82,7 @@ impl Model {
         let patience = |fit: &Fit| if refit == Refit::Now { 1 } else { fit.patience() };
         if let Some(fit) = stored.filter(|fit| new_runs(fit) < patience(fit)) {
             let cached = cached.filter(|model| data.numbers.starts_with(&model.seen));
-            if let Some(mut model) =
-                cached.or_else(|| Self::build(study, data, subject, Hyperparameters::Stored(fit)).ok())
-            {
+            if let Some(mut model) = cached.or_else(|| Self::restore(fit, study, data, subject).ok()) {
                 model.extend(data)?;
                 if !(model.surprised && 4 * new_runs(fit) >= patience(fit)) {
                     return Ok(model);
@@ -87,6 +90,14 @@ impl Model {
             }
         }
         Self::build(study, data, subject, Hyperparameters::Estimated { start: stored })
+    }
+
+    /// The model as it was when it was fitted, without the runs since.
+    pub(super) fn restore(fit: &Fit, study: &Study, data: &Data, subject: &Subject) -> Fallible<Self> {
+        if fit.runs > data.len() {
+            return Err("the stored fit is of other runs".into());
+        }
+        Self::build(study, data, subject, Hyperparameters::Stored(fit))
     }
 
     fn build(
@@ -122,17 +133,24 @@ impl Model {
                     &outputs,
                 )?,
                 Hyperparameters::Estimated { .. } => {
-                    layout.recipe(study, emulator).fit(&inputs, &outputs, prior)?
+                    layout.recipe(study, emulator)?.fit(&inputs, &outputs, prior)?
                 }
             })
         };
         let processes: Vec<Process> =
             (0..layout.count()).into_par_iter().with_max_len(1).map(emulate).collect::<Fallible<_>>()?;
-        let fit = Fit {
-            runs,
-            outputs: layout.outputs.clone(),
-            priors: processes.iter().map(|process| process.prior().clone()).collect(),
+        let judge = |(process, &output): (&Process, &usize)| match study.emulator.outputs[output].variance {
+            // What the study fixes is held, right or wrong.
+            Some(_) => Verdict::Sound,
+            None => Verdict::of(&process.leave_one_out(), target(study, output)),
         };
+        let verdicts = match hyperparameters {
+            Hyperparameters::Stored(fit) => fit.verdicts.clone(),
+            _ if *subject == Subject::Likelihood => Vec::new(),
+            _ => processes.par_iter().zip(&layout.outputs).map(judge).collect(),
+        };
+        let priors = processes.iter().map(|process| process.prior().clone()).collect();
+        let fit = Fit { runs, outputs: layout.outputs.clone(), priors, verdicts };
         Ok(Self {
             layout,
             processes,
@@ -175,13 +193,33 @@ impl Model {
         }
     }
 
+    pub(super) fn verdict(&self, emulator: usize) -> Verdict {
+        self.fit.verdicts.get(emulator).copied().unwrap_or(Verdict::Sound)
+    }
+
     /// The predictions of the layout's outputs, on their transformed scales.
     pub(super) fn predict(&self, points: &Points) -> Vec<Prediction> {
-        let predictions = self.processes.par_iter().map(|process| process.predict(points)).collect();
+        let predict = |(emulator, process): (usize, &Process)| {
+            let mut prediction = process.predict(points);
+            prediction
+                .variances
+                .iter_mut()
+                .for_each(|variance| *variance *= self.verdict(emulator).widening());
+            prediction
+        };
+        let predictions = self.processes.par_iter().enumerate().map(predict).collect();
         match &self.layout.directions {
             Some(directions) => directions.decode(predictions),
             None => predictions,
         }
+    }
+
+    /// For the summary: what each output's emulator is, and how it fared by leave-one-out.
+    pub(super) fn describe(&self, study: &Study) -> Map<String, Value> {
+        let describe = |(emulator, (process, &output)): (usize, (&Process, &usize))| {
+            (study.outputs[output].clone(), describe(study, process, self.verdict(emulator)))
+        };
+        self.processes.iter().zip(&self.layout.outputs).enumerate().map(describe).collect()
     }
 
     pub(super) fn warnings(&self, study: &Study) -> Vec<String> {
@@ -189,6 +227,15 @@ impl Model {
             format!("`{}` has too few usable values to be emulated, and was left out.", study.outputs[output])
         };
         let mut warnings: Vec<String> = self.layout.omitted.iter().map(omitted).collect();
+        for (verdict, &output) in self.fit.verdicts.iter().zip(&self.layout.outputs) {
+            let failed =
+                format!("The emulator of `{}` failed its leave-one-out check", study.outputs[output]);
+            match verdict {
+                Verdict::Widened(factor) if *factor > 2.25 => warnings.push(format!("{failed}, so its sd was widened {:.1}-fold.", factor.sqrt())),
+                Verdict::Unsound => warnings.push(format!("{failed} badly, and rules nothing out. Look for jumps or outliers in it, or try `transform = \"log\"`.")),
+                _ => {}
+            }
+        }
         if self.skipped > 0 {
             let (used, all) = (self.seen.len() - self.skipped, self.seen.len());
             warnings.push(format!("The emulator uses {used} of the {all} runs, which is all that it can hold: those that fit best, and an even share of the rest."));

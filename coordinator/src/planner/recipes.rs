@@ -1,10 +1,15 @@
 //! From `[emulator]` to the emulator crate's terms.
 
-use calibrant_common::Space;
 use calibrant_common::study::{KernelName, MeanName, OutputSettings};
-use calibrant_emulator::{Kernel, Mean, Recipe, Trend};
+use calibrant_common::{Parameter, Space};
+use calibrant_emulator::{Error, Kernel, Mean, Recipe, Trend};
 
-pub(super) fn recipe(settings: &OutputSettings, space: &Space) -> Recipe {
+/// `usual_mean` applies where the settings name none.
+pub(super) fn recipe(
+    settings: &OutputSettings,
+    usual_mean: MeanName,
+    space: &Space,
+) -> Result<Recipe, Error> {
     let mut recipe = Recipe::default();
     if let Some(kernel) = settings.kernel {
         recipe.kernels = match kernel {
@@ -19,14 +24,25 @@ pub(super) fn recipe(settings: &OutputSettings, space: &Space) -> Recipe {
             }
         };
     }
-    let inputs: Vec<usize> = (0..space.dimension()).collect();
-    recipe.trend = Trend::Given(match settings.mean.unwrap_or(MeanName::Constant) {
-        MeanName::Zero => Mean::zero(),
-        MeanName::Constant => Mean::polynomial(&inputs, 0),
-        MeanName::Linear => Mean::polynomial(&inputs, 1),
-        MeanName::Quadratic => Mean::polynomial(&inputs, 2),
-    });
-    (recipe.lengths, recipe.variance, recipe.nugget) =
-        (settings.lengths.clone(), settings.variance, settings.nugget);
-    recipe
+    let inputs = settings.active.clone().unwrap_or_else(|| (0..space.dimension()).collect());
+    let polynomial = |degree: usize| -> Result<Trend, Error> {
+        let mean = Mean::polynomial(&inputs, degree);
+        let units = space.0.iter().map(Parameter::extent).collect();
+        Ok(Trend::Given(match &settings.coefficients {
+            Some(coefficients) => {
+                mean.with_belief(coefficients.mean.clone(), coefficients.covariance(), units)?
+            }
+            None => mean,
+        }))
+    };
+    recipe.trend = match settings.mean.unwrap_or(usual_mean) {
+        MeanName::Zero => Trend::Given(Mean::zero()),
+        MeanName::Constant => polynomial(0)?,
+        MeanName::Linear => polynomial(1)?,
+        MeanName::Quadratic => polynomial(2)?,
+        MeanName::Stepwise => Trend::Stepwise,
+    };
+    (recipe.active, recipe.lengths) = (settings.active.clone(), settings.lengths.clone());
+    (recipe.variance, recipe.nugget) = (settings.variance, settings.nugget);
+    Ok(recipe)
 }

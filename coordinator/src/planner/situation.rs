@@ -2,12 +2,19 @@
 
 use calibrant_common::Study;
 use calibrant_common::study::{self, Stage};
-use calibrant_design::Imputation;
+use calibrant_design::{Acquisition, Imputation, Search, Surrogate};
 use calibrant_emulator::Points;
 
+use super::Fallible;
 use super::data::Data;
 use super::domain::StudyDomain;
+use super::matcher::Matcher;
 use crate::record::StudyRecord;
+
+/// The covariances that a search may hold: 512 MB.
+const COVARIANCE_ROOM: usize = 64_000_000;
+/// The most runs that are chosen from one list of candidates.
+const PART: usize = 64;
 
 pub(super) struct Situation<'a> {
     pub(super) record: &'a StudyRecord,
@@ -26,7 +33,12 @@ pub(super) struct Situation<'a> {
 }
 
 impl<'a> Situation<'a> {
-    pub(super) fn new(record: &'a StudyRecord, index: usize, wanted: usize) -> Self {
+    pub(super) fn new(
+        record: &'a StudyRecord,
+        index: usize,
+        confines: Option<&'a Matcher>,
+        wanted: usize,
+    ) -> Self {
         let study = &*record.study;
         let (stage, space) = (&study.stages[index], &study.space);
         let open = record.runs.iter().filter(|run| run.ending.is_none());
@@ -38,7 +50,7 @@ impl<'a> Situation<'a> {
             study,
             stage,
             data: Data::of(record),
-            domain: StudyDomain::new(space),
+            domain: StudyDomain::new(study, confines),
             pending: Points::from_rows(space.dimension(), open.map(|run| space.to_unit(&run.point))),
             taken: Points::from_rows(space.dimension(), all.map(|point| space.to_unit(point))),
             spent,
@@ -67,28 +79,37 @@ impl<'a> Situation<'a> {
         self.data.len() >= needed
     }
 
-    pub(super) fn imputation(&self) -> Imputation {
-        match self.stage.imputation {
+    /// Chooses the wanted runs among the candidates of `search`, which is given its sizes: `usual`
+    /// reference points and candidates, unless the study says otherwise.
+    ///
+    /// A large batch is chosen in parts with fresh candidates, so that its cost grows in proportion.
+    pub(super) fn choose(
+        &self,
+        surrogate: &Surrogate,
+        acquisition: Acquisition,
+        usual: (usize, usize),
+        mut search: impl FnMut((usize, usize)) -> Search,
+    ) -> Fallible<Points> {
+        let imputation = match self.stage.imputation {
             study::Imputation::KrigingBeliever => Imputation::KrigingBeliever,
             study::Imputation::ConstantLiar => Imputation::ConstantLiar,
+        };
+        let room = COVARIANCE_ROOM / surrogate.directions().max(1);
+        let (mut chosen, mut pending, mut taken) =
+            (Points::new(self.dimension()), self.pending.clone(), self.taken.clone());
+        for done in (0..self.wanted).step_by(PART) {
+            let count = PART.min(self.wanted - done);
+            let candidates = self.stage.candidates.unwrap_or(usual.1.max(3 * count).min(room.isqrt() / 2));
+            let references = self.stage.reference_points.unwrap_or(usual.0).min(room / candidates).max(10);
+            let part = search((references, candidates)).choose(
+                surrogate,
+                (acquisition, imputation),
+                &pending,
+                &taken,
+                count,
+            )?;
+            [&mut chosen, &mut pending, &mut taken].into_iter().for_each(|points| points.append(&part));
         }
-    }
-
-    /// How many reference points and candidates to compare, given the usual numbers. Unless the
-    /// study fixes them, they shrink to keep the covariances of `directions` emulators in 256 MB.
-    pub(super) fn search_size(
-        &self,
-        (references, candidates): (usize, usize),
-        directions: usize,
-    ) -> (usize, usize) {
-        let room = 32_000_000 / directions.max(1);
-        let candidates =
-            self.stage.candidates.unwrap_or(candidates.max(3 * self.wanted).min(room.isqrt() / 2));
-        (
-            self.stage
-                .reference_points
-                .unwrap_or(references.min(room / candidates - candidates.min(room / candidates / 2))),
-            candidates,
-        )
+        Ok(chosen)
     }
 }

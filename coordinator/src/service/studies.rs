@@ -5,7 +5,9 @@ use calibrant_proto::v1;
 use calibrant_proto::v1::studies_server::Studies;
 use tonic::{Request, Response, Status};
 
-use crate::{Error, Handle, Predictor};
+use crate::{Error, Handle, Predictor, results};
+
+const CHUNK_BYTES: usize = 1 << 20;
 
 pub(crate) struct StudiesService {
     handle: Handle,
@@ -28,6 +30,22 @@ async fn aside<T: Send + 'static>(
 
 #[tonic::async_trait]
 impl Studies for StudiesService {
+    type ExportStream = tokio_stream::Iter<std::vec::IntoIter<tonic::Result<v1::FileChunk>>>;
+
+    async fn export(
+        &self,
+        request: Request<v1::ExportRequest>,
+    ) -> tonic::Result<Response<Self::ExportStream>> {
+        let record = self.handle.study(&request.into_inner().study).await?;
+        let files = aside(move || Ok(results::files(&record))).await??;
+        let chunks = files.iter().flat_map(|(name, content)| {
+            content
+                .chunks(CHUNK_BYTES)
+                .map(|part| Ok(v1::FileChunk { name: (*name).to_owned(), content: part.to_vec() }))
+        });
+        Ok(Response::new(tokio_stream::iter(chunks.collect::<Vec<_>>())))
+    }
+
     async fn predict(
         &self,
         request: Request<v1::PredictRequest>,

@@ -159,7 +159,7 @@ impl Store {
 fn policy(study: &Study) -> Policy {
     let stages = study.stages.iter().map(|stage| StagePolicy {
         runs: stage.runs,
-        batch: stage.batch(),
+        batch: stage.batch(&study.space),
         synchronous: stage.schedule == Schedule::Synchronous,
     });
     let launch = study.launch.as_ref();

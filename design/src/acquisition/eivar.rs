@@ -7,6 +7,7 @@
 //!
 //! The score is the log of the weighted sum of the falls; outside logs it underflows for sharp data.
 
+use calibrant_emulator::simd::fold;
 use calibrant_emulator::vectorised;
 
 use super::Criterion;
@@ -32,7 +33,7 @@ const FACTORS: usize = 12;
 fn log_falls(lookahead: &Lookahead, tile: &Tile) -> Vec<f64> {
     let beliefs = &tile.beliefs;
     let base = |(point, log_weight): (usize, &f64)| log_weight + 2.0 * log_expected(beliefs.at(point));
-    let bases: Vec<f64> = tile.log_weights.iter().enumerate().map(base).collect();
+    let bases: Vec<f64> = lookahead.log_weights(tile).iter().enumerate().map(base).collect();
     let misfits = beliefs.means.zip_map(&beliefs.variances, |m, v| m * m / (1.0 + v));
     let (bases, misfits, variances) = (&bases[..], misfits.as_slice(), beliefs.variances.as_slice());
 
@@ -99,17 +100,4 @@ fn log_falls(lookahead: &Lookahead, tile: &Tile) -> Vec<f64> {
         }
         scores
     })
-}
-
-/// Folds in eight independent lanes, which lets the compiler use vector instructions.
-#[inline(always)]
-fn fold(values: &[f64], neutral: f64, combine: impl Fn(f64, f64) -> f64) -> f64 {
-    let (groups, rest) = values.as_chunks::<8>();
-    let mut lanes = [neutral; 8];
-    for group in groups {
-        for lane in 0..8 {
-            lanes[lane] = combine(lanes[lane], group[lane]);
-        }
-    }
-    lanes.iter().chain(rest).fold(neutral, |total, value| combine(total, *value))
 }

@@ -13,7 +13,7 @@ impl Criterion for Imse {
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
         let top = crate::logs::largest(&lookahead.search.log_weights);
         let falls = |tile: &Tile| {
-            let weights: Vec<f64> = tile.log_weights.iter().map(|log| (log - top).exp()).collect();
+            let weights: Vec<f64> = lookahead.log_weights(tile).iter().map(|log| (log - top).exp()).collect();
             let fall = |direction: usize, candidate: usize| {
                 let covariances = tile.covariance(direction, candidate).iter();
                 lookahead.precision(direction, candidate)

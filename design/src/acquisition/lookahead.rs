@@ -29,19 +29,20 @@ pub(super) struct Tile {
     pub(super) beliefs: Beliefs,
     /// For each direction: a row a point, a column a candidate.
     pub(super) covariances: Vec<DMatrix<f64>>,
-    pub(super) log_weights: Vec<f64>,
+    /// The place of its first point among the reference points.
+    pub(super) first: usize,
 }
 
 impl Tile {
-    fn new(surrogate: &Surrogate, points: &Points, log_weights: &[f64], candidates: &[Projection]) -> Self {
+    fn new(surrogate: &Surrogate, points: &Points, first: usize, candidates: &[Projection]) -> Self {
         let mut beliefs = Beliefs::zeros(points.len(), candidates.len());
         let mut covariances = Vec::with_capacity(candidates.len());
         for (direction, (process, scale)) in surrogate.processes.iter().zip(&surrogate.scales).enumerate() {
             let projection = process.project(points);
             beliefs.set(direction, projection.prediction(), *scale);
-            covariances.push(process.covariance(&projection, &candidates[direction]) * scale.sd.powi(-2));
+            covariances.push(process.covariance(&projection, &candidates[direction]) * scale.of_variance());
         }
-        Self { beliefs, covariances, log_weights: log_weights.to_vec() }
+        Self { beliefs, covariances, first }
     }
 
     /// One direction's covariances with a candidate.
@@ -87,14 +88,20 @@ impl<'a> Lookahead<'a> {
             surrogate.processes.par_iter().map(|process| process.project(&search.candidates)).collect();
         let tiles = if integrates { search.reference.tiles(TILE) } else { Vec::new() };
         let (candidates, reference) = rayon::join(
-            || Tile::new(surrogate, &search.candidates, &[], &projections),
+            || Tile::new(surrogate, &search.candidates, 0, &projections),
             || {
-                (tiles.par_iter().zip(search.log_weights.par_chunks(TILE)))
-                    .map(|(points, log_weights)| Tile::new(surrogate, points, log_weights, &projections))
+                tiles
+                    .par_iter()
+                    .enumerate()
+                    .map(|(index, points)| Tile::new(surrogate, points, index * TILE, &projections))
                     .collect()
             },
         );
         Self { search, candidates, reference, gaps }
+    }
+
+    pub(super) fn log_weights(&self, tile: &Tile) -> &[f64] {
+        &self.search.log_weights[tile.first..][..tile.beliefs.len()]
     }
 
     /// 1/Var[a run's result] at a candidate, or 0 where the result is already certain.

@@ -1,12 +1,15 @@
 //! Choosing the most informative runs, one after another, from a list of candidates.
 
+mod boundary;
 mod eivar;
 mod imse;
 mod lookahead;
 mod maxexp;
 mod maxvar;
+mod variance;
 
 use calibrant_emulator::{Error, Points};
+use nalgebra::DMatrix;
 
 use self::lookahead::Lookahead;
 use crate::space_filling::nearest_squared;
@@ -24,6 +27,10 @@ pub enum Acquisition {
     MaxExp,
     /// The fall in the emulator's integrated variance.
     Imse,
+    /// The emulator's variance at the candidate.
+    Variance,
+    /// The fall in doubt about a region's boundary. It needs a search that a [`crate::Region`] made.
+    Boundary,
 }
 
 /// One acquisition.
@@ -42,6 +49,8 @@ impl Acquisition {
             Self::MaxVar => &maxvar::MaxVar,
             Self::MaxExp => &maxexp::MaxExp,
             Self::Imse => &imse::Imse,
+            Self::Variance => &variance::Variance,
+            Self::Boundary => &boundary::Boundary,
         }
     }
 }
@@ -49,9 +58,11 @@ impl Acquisition {
 /// The candidates for a decision, and the reference points over which their worth is summed.
 #[derive(Debug, Clone)]
 pub struct Search {
-    reference: Points,
+    pub(crate) reference: Points,
     /// prior²/proposal at each reference point.
-    log_weights: Vec<f64>,
+    pub(crate) log_weights: Vec<f64>,
+    /// For the boundary acquisition: the worth of each direction's sd (a column) at each reference point.
+    pub(crate) stakes: DMatrix<f64>,
     candidates: Points,
     /// The prior at each candidate.
     log_prior: Vec<f64>,
@@ -68,6 +79,12 @@ impl Search {
         Self::weighted(domain, reference, log_weights, &random.points(domain.dimension(), candidates))
     }
 
+    /// Reference points that are equally weighted draws of some distribution, and any candidates.
+    pub fn among(domain: &dyn Domain, reference: Points, candidates: &Points) -> Self {
+        let log_weights = vec![0.0; reference.len()];
+        Self::weighted(domain, reference, log_weights, candidates)
+    }
+
     pub(crate) fn weighted(
         domain: &dyn Domain,
         reference: Points,
@@ -81,6 +98,7 @@ impl Search {
         Self {
             reference,
             log_weights,
+            stakes: DMatrix::zeros(0, 0),
             candidates: candidates.select(kept()),
             log_prior: kept().map(|index| log_prior[index]).collect(),
         }
@@ -98,9 +116,18 @@ impl Search {
         taken: &Points,
         count: usize,
     ) -> Result<Points, Error> {
+        if acquisition == Acquisition::Boundary
+            && self.stakes.shape() != (self.reference.len(), surrogate.processes.len())
+        {
+            return Err(Error::Invalid(
+                "the boundary acquisition needs the search and the surrogate of one region",
+            ));
+        }
         let imputed = if pending.is_empty() { None } else { Some(surrogate.imputed(pending, imputation)?) };
-        let believed =
-            Surrogate { processes: imputed.as_deref().unwrap_or(surrogate.processes), ..surrogate.clone() };
+        let mut believed = surrogate.clone();
+        if let Some(imputed) = &imputed {
+            believed.processes = imputed.iter().collect();
+        }
         let criterion = acquisition.criterion();
         let gaps = nearest_squared(&self.candidates, taken);
         let mut lookahead = Lookahead::new(&believed, self, gaps, criterion.integrates());

@@ -50,8 +50,8 @@ fn eivar_matches_the_dense_formulas_even_where_they_underflow() {
         let unit = Beliefs { means: row(&vec![0.0; count]), variances: row(&vec![1.0; count]) };
         let lookahead = Lookahead {
             search: &Search::uniform(&Cube(1), 1, 1, &mut Random::new(0, 0)),
-            candidates: Tile { beliefs: unit, covariances: Vec::new(), log_weights: Vec::new() },
-            reference: vec![Tile { beliefs, covariances, log_weights: vec![0.0] }],
+            candidates: Tile { beliefs: unit, covariances: Vec::new(), first: 0 },
+            reference: vec![Tile { beliefs, covariances, first: 0 }],
             gaps: vec![1.0],
         };
         let fall = 2.0 * constant + eivar::Eivar.scores(&lookahead)[0];

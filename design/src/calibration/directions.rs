@@ -135,10 +135,10 @@ impl Directions {
     pub fn surrogate<'a>(&self, processes: &'a [Process]) -> Surrogate<'a> {
         let Measurements { values, pivots, .. } = &self.measurements;
         let scales = match self.mixing {
-            Some(_) => vec![Scale { target: 0.0, sd: 1.0 }; self.count()],
-            None => values.iter().zip(pivots).map(|(&target, &sd)| Scale { target, sd }).collect(),
+            Some(_) => vec![Scale::new(0.0, 1.0); self.count()],
+            None => values.iter().zip(pivots).map(|(&target, &sd)| Scale::new(target, sd)).collect(),
         };
-        Surrogate { processes, scales, log_constant: self.log_constant }
+        Surrogate { processes: processes.iter().collect(), scales, log_constant: self.log_constant }
     }
 }
 

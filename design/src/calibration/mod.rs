@@ -3,8 +3,6 @@
 mod directions;
 mod measurements;
 pub(crate) mod moments;
-mod survey;
 
 pub use directions::Directions;
 pub use measurements::{Errors, Measurements};
-pub use survey::Survey;

@@ -4,7 +4,8 @@
 
 use calibrant_emulator::Points;
 
-use crate::Surrogate;
+use crate::survey::Reading;
+use crate::{Domain, Mixture, Random, Surrogate, Survey};
 
 /// log E[likelihood] − k = −½ Σ (m²/a + log a)
 pub(crate) fn log_expected(directions: impl Iterator<Item = (f64, f64)>) -> f64 {
@@ -23,6 +24,25 @@ pub(crate) fn log_relative_variance(directions: impl Iterator<Item = (f64, f64)>
 }
 
 impl Surrogate<'_> {
+    /// Surveys the posterior. Doubt is its sd, and the error E|p − p̂| is at most the sd and at most
+    /// twice the mean.
+    pub fn survey(&self, domain: &dyn Domain, earlier: Option<&Mixture>, random: &mut Random) -> Survey {
+        let read = |points: &Points| {
+            let beliefs = self.beliefs(points);
+            let reading = |point: usize| {
+                let (mass, relative_sd) =
+                    (log_expected(beliefs.at(point)), 0.5 * log_relative_variance(beliefs.at(point)));
+                Reading {
+                    mass,
+                    doubt: mass + relative_sd,
+                    error: mass + relative_sd.min(std::f64::consts::LN_2),
+                }
+            };
+            (0..points.len()).map(reading).collect()
+        };
+        Survey::take(domain, &read, earlier, random)
+    }
+
     /// The log of the likelihood's expectation over the emulator, constants included.
     pub fn log_likelihood(&self, points: &Points) -> Vec<f64> {
         let beliefs = self.beliefs(points);

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::Random;
 use crate::domain::{in_cube, squared_distance};
-use crate::logs::{effective_size, log_sum, normalised};
+use crate::logs::{effective_size, log_sum};
 
 /// Degrees of freedom: tails heavy enough to keep importance weights bounded.
 const FREEDOM: usize = 7;
-const MOST_COMPONENTS: usize = 8;
+const COMPONENTS: [usize; 3] = [1, 3, 8];
 const FITTING_ROUNDS: usize = 5;
 
 /// A proposal distribution on the unit cube. A planner keeps it from one decision to the next.
@@ -101,47 +101,39 @@ impl Mixture {
         Self { dimension, uniform_share: 1.0, components: Vec::new() }
     }
 
-    /// Fits by expectation-maximisation, with as many components as the weights can support.
+    /// Fits by expectation-maximisation, with the number of components that Akaike's criterion prefers.
     pub(crate) fn fit(points: &Points, weights: &[f64], uniform_share: f64, random: &mut Random) -> Self {
-        let dimension = points.dimension();
-        let supported = effective_size(weights) as usize / (6 * (dimension + 2));
-        let weighty: Vec<usize> = (0..points.len()).filter(|&index| weights[index] > 1e-7).collect();
+        let (dimension, total) = (points.dimension(), weights.iter().sum::<f64>());
+        let weighty: Vec<usize> = (0..points.len()).filter(|&index| weights[index] > 1e-7 * total).collect();
         let points = &points.select(weighty.iter().copied());
-        let weights: Vec<f64> = weighty.iter().map(|&index| weights[index]).collect();
-        let variances = moments(points, &weights).1.diagonal();
-        let least_spread: Vec<f64> = variances.iter().map(|variance| 1e-9 * variance + 1e-24).collect();
-
-        let mut claims =
-            first_claims(points, &weights, variances.as_slice(), supported.clamp(1, MOST_COMPONENTS), random);
-        let mut components: Vec<Component> = Vec::new();
-        for _ in 0..FITTING_ROUNDS {
-            components =
-                claims.iter().filter_map(|claim| Component::fit(points, claim, &least_spread)).collect();
-            if components.len() < 2 {
-                break;
-            }
-            claims = components.iter().map(|component| component.log_density(points)).collect();
-            for (index, weight) in weights.iter().enumerate() {
-                let shares = normalised(&claims.iter().map(|claim| claim[index]).collect::<Vec<_>>(), 1.0);
-                claims.iter_mut().zip(shares).for_each(|(claim, share)| claim[index] = weight * share);
-            }
-        }
-        if components.is_empty() {
-            return Self::uniform(dimension);
-        }
-        let total: f64 = components.iter().map(|component| component.share).sum();
-        components.iter_mut().for_each(|component| component.share *= (1.0 - uniform_share) / total);
-        Self { dimension, uniform_share, components }
+        let weights: Vec<f64> = weighty.iter().map(|&index| weights[index] / total).collect();
+        let size = if weights.is_empty() { 0.0 } else { effective_size(&weights) };
+        let supported = |count: &usize| {
+            !weights.is_empty() && (*count == 1 || count * 5 * (dimension + 2) <= size as usize)
+        };
+        let fits = COMPONENTS.into_iter().filter(supported).filter_map(|count| {
+            let mut components = expectation_maximisation(points, &weights, count, random);
+            let total: f64 = components.iter().map(|component| component.share).sum();
+            components.iter_mut().for_each(|component| component.share *= (1.0 - uniform_share) / total);
+            let parameters = components.len() * (dimension + 1) * (dimension + 2) / 2;
+            let mixture = Self { dimension, uniform_share, components };
+            let fit: f64 =
+                mixture.log_density(points).iter().zip(&weights).map(|(log, weight)| log * weight).sum();
+            (parameters > 0).then_some((size * fit - parameters as f64, mixture))
+        });
+        fits.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(Self::uniform(dimension), |(_, mixture)| mixture)
     }
 
     pub(crate) fn dimension(&self) -> usize {
         self.dimension
     }
 
-    /// Draws inside the cube. The density there is `log_density` plus a constant.
-    pub(crate) fn draw(&self, count: usize, random: &mut Random) -> Points {
-        let mut points = Points::new(self.dimension);
+    /// Draws inside the cube, and the share of all draws that fell there. Their density is
+    /// `log_density` over that share.
+    pub(crate) fn draw(&self, count: usize, random: &mut Random) -> (Points, f64) {
+        let (mut points, mut tries) = (Points::new(self.dimension), 0);
         while points.len() < count {
+            tries += 1;
             let mut mark = random.uniform();
             let component = self.components.iter().find(|component| {
                 mark -= component.share;
@@ -155,7 +147,7 @@ impl Mixture {
                 points.push(&point);
             }
         }
-        points
+        (points, count as f64 / f64::from(tries))
     }
 
     pub(crate) fn log_density(&self, points: &Points) -> Vec<f64> {
@@ -168,6 +160,32 @@ impl Mixture {
         };
         (0..points.len()).map(total).collect()
     }
+}
+
+fn expectation_maximisation(
+    points: &Points,
+    weights: &[f64],
+    count: usize,
+    random: &mut Random,
+) -> Vec<Component> {
+    let variances = moments(points, weights).1.diagonal();
+    let least_spread: Vec<f64> = variances.iter().map(|variance| 1e-9 * variance + 1e-24).collect();
+    let fit = |claims: &[Vec<f64>]| -> Vec<Component> {
+        claims.iter().filter_map(|claim| Component::fit(points, claim, &least_spread)).collect()
+    };
+    let mut components = fit(&first_claims(points, weights, variances.as_slice(), count, random));
+    for _ in 1..if count > 1 { FITTING_ROUNDS } else { 0 } {
+        let mut claims: Vec<Vec<f64>> =
+            components.iter().map(|component| component.log_density(points)).collect();
+        for (index, weight) in weights.iter().enumerate() {
+            let top = claims.iter().map(|claim| claim[index]).fold(f64::MIN, f64::max);
+            claims.iter_mut().for_each(|claim| claim[index] = (claim[index] - top).exp());
+            let scale = weight / claims.iter().map(|claim| claim[index]).sum::<f64>();
+            claims.iter_mut().for_each(|claim| claim[index] *= scale);
+        }
+        components = fit(&claims);
+    }
+    components
 }
 
 /// Each point's weight, given to the nearest of `count` seeds that were drawn far apart (k-means++).
@@ -206,6 +224,7 @@ fn first_claims(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::logs::normalised;
 
     #[test]
     fn draws_weighted_by_the_density_are_uniform() {
@@ -213,7 +232,7 @@ mod tests {
         let points = random.points(2, 2000);
         let logs: Vec<f64> = points.iter().map(|x| -((x[0] - x[1] * x[1]) / 0.1).powi(2)).collect();
         let mixture = Mixture::fit(&points, &normalised(&logs, 1.0), 0.3, &mut random);
-        let draws = mixture.draw(100_000, &mut random);
+        let draws = mixture.draw(100_000, &mut random).0;
         let near_curve = draws.iter().filter(|x| (x[0] - x[1] * x[1]).abs() < 0.2).count();
         assert!(near_curve > 65_000, "{near_curve}");
         let (centre, covariance) = moments(&draws, &normalised(&mixture.log_density(&draws), -1.0));

@@ -1,8 +1,10 @@
 //! Drawing points from densities that are known only by evaluation.
 
+mod ladder;
 mod mixture;
-pub(crate) mod population;
+mod population;
 mod tempered;
 
+pub use ladder::{LevelSet, sample_below};
 pub use mixture::Mixture;
 pub use tempered::{Samples, sample_density};

@@ -28,6 +28,12 @@ impl Population {
         Self { parents: (0..points.len()).collect(), points, scores, step }
     }
 
+    /// Puts `newcomer` in the place of a chain.
+    pub(crate) fn replace(&mut self, chain: usize, newcomer: &[f64], score: f64) {
+        self.points[chain].copy_from_slice(newcomer);
+        self.scores[chain] = score;
+    }
+
     /// Resamples `count` points by `weights`, then moves them under `target` until the correlation
     /// with where they started is about `memory`, or for `most_sweeps`.
     ///
@@ -42,7 +48,11 @@ impl Population {
         (memory, most_sweeps): (f64, usize),
         random: &mut Random,
     ) {
-        let mixture = Mixture::fit(&self.points, weights, 0.02, random);
+        // A mixture overrates the points that it was fitted to, which would bias their jumps. So each
+        // half of the population jumps by the mixture of the other half.
+        let half = weights.len() / 2;
+        let mixtures = [half..weights.len(), 0..half]
+            .map(|other| Mixture::fit(&self.points.select(other.clone()), &weights[other], 0.02, random));
         self.parents = random.resample(weights, count);
         self.points = self.points.select(self.parents.iter().copied());
         self.scores = self.parents.iter().map(|&parent| self.scores[parent]).collect();
@@ -53,7 +63,7 @@ impl Population {
         for sweep in 0..most_sweeps {
             // The better kind gets three sweeps in four.
             let jump = if sweep % 4 == 1 { by_jump < by_difference } else { by_jump >= by_difference };
-            let moves = if jump { self.jumps(&mixture, random) } else { self.differences(random) };
+            let moves = if jump { self.jumps(&mixtures, half, random) } else { self.differences(random) };
             let accepted = self.accept(&moves, target, random);
             let forgotten = accepted.iter().map(|&chain| moves.forgetting[chain]).sum::<f64>() / count as f64;
             if jump {
@@ -70,11 +80,21 @@ impl Population {
         }
     }
 
-    fn jumps(&self, mixture: &Mixture, random: &mut Random) -> Moves {
-        let points = mixture.draw(self.points.len(), random);
-        let (here, there) = (mixture.log_density(&self.points), mixture.log_density(&points));
-        let log_ratios = here.iter().zip(there).map(|(here, there)| here - there).collect();
-        Moves { forgetting: vec![1.0; points.len()], points, log_ratios }
+    fn jumps(&self, mixtures: &[Mixture; 2], half: usize, random: &mut Random) -> Moves {
+        let (count, split) = (self.points.len(), self.parents.partition_point(|parent| *parent < half));
+        let mut moves = Moves {
+            points: Points::new(self.points.dimension()),
+            log_ratios: Vec::new(),
+            forgetting: vec![1.0; count],
+        };
+        for (mixture, chains) in mixtures.iter().zip([0..split, split..count]) {
+            let points = mixture.draw(chains.len(), random).0;
+            let (here, there) =
+                (mixture.log_density(&self.points.select(chains)), mixture.log_density(&points));
+            moves.log_ratios.extend(here.iter().zip(there).map(|(here, there)| here - there));
+            moves.points.append(&points);
+        }
+        moves
     }
 
     fn differences(&self, random: &mut Random) -> Moves {
@@ -100,8 +120,7 @@ impl Population {
         for (chain, score) in inside.into_iter().zip(scores) {
             let gain = (target.log_density)(score) - (target.log_density)(self.scores[chain]);
             if random.uniform().ln() < gain + moves.log_ratios[chain] {
-                self.points[chain].copy_from_slice(&moves.points[chain]);
-                self.scores[chain] = score;
+                self.replace(chain, &moves.points[chain], score);
                 accepted.push(chain);
             }
         }

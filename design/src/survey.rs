@@ -1,14 +1,13 @@
-//! Finds where the posterior and its uncertainty lie, by adaptive importance sampling.
+//! Finds where an answer and the doubt about it lie, by adaptive importance sampling.
 //!
-//! Uniform points miss a narrow posterior. These are drawn from a mixture that is refitted to them
-//! and carried to the next decision, so that one round usually suffices.
+//! Uniform points miss a narrow posterior or a small region. These are drawn from a mixture that is
+//! refitted to them and carried to the next decision, so that one round usually suffices.
 
 use calibrant_emulator::Points;
 
-use super::moments::{log_expected, log_relative_variance};
 use crate::logs::{effective_size, log_sum, normalised, tempering};
 use crate::sampling::Mixture;
-use crate::{Domain, Random, Search, Surrogate};
+use crate::{Domain, Random, Search};
 
 const POINTS: usize = 2000;
 /// Draws from the whole cube let a mode that the emulator has just learnt of be found.
@@ -18,24 +17,35 @@ const ENOUGH: f64 = 150.0;
 const WARM_ROUNDS: usize = 3;
 const COLD_ROUNDS: usize = 15;
 
-/// Weighted points that cover the posterior and the places where it is in doubt.
+/// What is believed at one point, in logs.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Reading {
+    /// The answer's density there.
+    pub(crate) mass: f64,
+    /// How much a run nearby could matter.
+    pub(crate) doubt: f64,
+    /// The expected error of `mass`.
+    pub(crate) error: f64,
+}
+
+/// Weighted points that cover an answer and the places where it is in doubt.
 #[derive(Debug, Clone)]
 pub struct Survey {
-    points: Points,
+    pub(crate) points: Points,
     log_prior: Vec<f64>,
-    log_proposal: Vec<f64>,
-    /// Importance weights for prior · E[likelihood].
-    log_mass: Vec<f64>,
-    /// Importance weights for prior · sd[likelihood].
+    pub(crate) log_proposal: Vec<f64>,
+    /// Importance weights for the prior times each of a [`Reading`]'s parts.
+    pub(crate) log_mass: Vec<f64>,
     log_doubt: Vec<f64>,
+    log_error: Vec<f64>,
     proposal: Mixture,
 }
 
 impl Survey {
-    /// Surveys the posterior, starting from the proposal that an earlier survey left.
-    pub fn take(
+    /// Starts from the proposal that an earlier survey left.
+    pub(crate) fn take(
         domain: &dyn Domain,
-        surrogate: &Surrogate,
+        read: &dyn Fn(&Points) -> Vec<Reading>,
         earlier: Option<&Mixture>,
         random: &mut Random,
     ) -> Self {
@@ -44,10 +54,10 @@ impl Survey {
         let mut round = 0;
         loop {
             round += 1;
-            let mut survey = Self::draw(domain, surrogate, proposal, random);
+            let mut survey = Self::draw(domain, read, proposal, random);
             let worth = |logs: &[f64]| effective_size(&normalised(logs, 1.0));
             let worth = worth(&survey.log_mass).min(worth(&survey.log_doubt));
-            // A proposal that has lost the posterior altogether is as good as none.
+            // A proposal that has lost the answer altogether is as good as none.
             let rounds = if earlier.is_some() && worth > 0.1 * ENOUGH { WARM_ROUNDS } else { COLD_ROUNDS };
             survey.adapt(random);
             if worth >= ENOUGH || round >= rounds {
@@ -57,17 +67,23 @@ impl Survey {
         }
     }
 
-    fn draw(domain: &dyn Domain, surrogate: &Surrogate, proposal: Mixture, random: &mut Random) -> Self {
-        let points = proposal.draw(POINTS, random);
+    fn draw(
+        domain: &dyn Domain,
+        read: &dyn Fn(&Points) -> Vec<Reading>,
+        proposal: Mixture,
+        random: &mut Random,
+    ) -> Self {
+        let (points, inside) = proposal.draw(POINTS, random);
         let snapped = domain.snapped(&points);
-        let (log_proposal, log_prior) = (proposal.log_density(&points), domain.log_prior(&snapped));
-        let beliefs = surrogate.beliefs(&snapped);
-        let weigh = |point: usize| {
-            let mass = log_prior[point] - log_proposal[point] + log_expected(beliefs.at(point));
-            (mass, mass + 0.5 * log_relative_variance(beliefs.at(point)))
+        let log_proposal: Vec<f64> =
+            proposal.log_density(&points).iter().map(|log| log - inside.ln()).collect();
+        let (log_prior, readings) = (domain.log_prior(&snapped), read(&snapped));
+        let weigh = |part: fn(&Reading) -> f64| {
+            (0..POINTS).map(|point| log_prior[point] - log_proposal[point] + part(&readings[point])).collect()
         };
-        let (log_mass, log_doubt) = (0..POINTS).map(weigh).unzip();
-        Self { points, log_prior, log_proposal, log_mass, log_doubt, proposal }
+        let (log_mass, log_doubt, log_error) =
+            (weigh(|at| at.mass), weigh(|at| at.doubt), weigh(|at| at.error));
+        Self { points, log_prior, log_proposal, log_mass, log_doubt, log_error, proposal }
     }
 
     fn adapt(&mut self, random: &mut Random) {
@@ -83,17 +99,12 @@ impl Survey {
         &self.proposal
     }
 
-    /// A bound on the expected ∫|p − p̂| / ∫p̂ for the unnormalised posterior p and its estimate p̂.
-    ///
-    /// At each point E|p − p̂| is at most the sd, and at most twice the mean. So 0 is exact, and
-    /// from about 1 nothing is known.
+    /// The answer's expected error, as a share of it: 0 is exact, and from about 1 nothing is known.
     pub fn remaining_uncertainty(&self) -> f64 {
-        let bound = |(doubt, mass): (&f64, &f64)| doubt.min(mass + std::f64::consts::LN_2);
-        let errors: Vec<f64> = self.log_doubt.iter().zip(&self.log_mass).map(bound).collect();
-        (log_sum(&errors) - log_sum(&self.log_mass)).exp().min(2.0)
+        (log_sum(&self.log_error) - log_sum(&self.log_mass)).exp().min(2.0)
     }
 
-    /// At most `references` points in proportion to the posterior's sd, and `candidates` near them.
+    /// At most `references` points in proportion to the doubt, and `candidates` near them.
     pub fn search(
         &self,
         domain: &dyn Domain,
@@ -111,8 +122,8 @@ impl Survey {
         });
         let reference = domain.snapped(&self.points.select(kept.iter().map(|(point, _)| *point)));
 
-        // A run just outside the posterior often says most about it, so candidates are scattered
-        // by differences between points, which follow the posterior's shape.
+        // A run just outside the answer often says most about it, so candidates are scattered
+        // by differences between points, which follow the answer's shape.
         let mut near = self.points.select(random.resample(&odds, candidates - candidates / 10));
         for point in near.iter_mut() {
             let [a, b] = [(); 2].map(|()| &self.points[draws[random.below(draws.len())]]);

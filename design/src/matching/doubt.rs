@@ -1,0 +1,123 @@
+//! Where a region may be wrong: points that it holds but which do not match, and the reverse.
+
+use calibrant_emulator::Points;
+use nalgebra::DMatrix;
+
+use super::{Measure, Region};
+use crate::logs::{largest, log_sum};
+use crate::normal::{log_cdf, log_within};
+use crate::survey::Reading;
+use crate::{Domain, Mixture, Random, Search, Survey, spread_out};
+
+/// The log density falls by this for each cut-off's worth of implausibility outside the region: a
+/// wall, but one whose slope leads a survey to a region that it has not hit yet.
+const WALL: f64 = 1000.0;
+
+impl Region<'_> {
+    /// log P(the output itself is within the cut-off), for each direction at one point.
+    fn log_passes(&self, directions: impl Iterator<Item = (f64, f64)>) -> impl Iterator<Item = f64> {
+        let cutoff =
+            if matches!(self.measure, Measure::Largest(_)) { self.cutoff } else { self.cutoff.sqrt() };
+        let pass = move |(target, (mean, variance)): (&super::Target, (f64, f64))| {
+            log_within(mean, variance.sqrt().max(1e-9), target.half_width + cutoff * target.variance.sqrt())
+        };
+        self.targets.iter().zip(directions).map(pass)
+    }
+
+    /// log P(a run at the point would match).
+    fn log_match(&self, directions: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
+        match self.measure {
+            Measure::Largest(0 | 1) => self.log_passes(directions).sum(),
+            Measure::Largest(rank) => {
+                // chances[k] is that of exactly k failures so far.
+                let mut chances = vec![f64::NEG_INFINITY; rank];
+                chances[0] = 0.0;
+                for pass in self.log_passes(directions) {
+                    for failures in (1..rank).rev() {
+                        chances[failures] = log_sum(&[
+                            chances[failures] + pass,
+                            chances[failures - 1] + (-pass.exp_m1()).ln(),
+                        ]);
+                    }
+                    chances[0] += pass;
+                }
+                log_sum(&chances).min(0.0)
+            }
+            Measure::Multivariate(_) => {
+                // The distance is taken as normal, with the moments that independent errors would give it.
+                let exact =
+                    self.measure.combine(&self.targets, directions.clone().map(|(mean, _)| (mean, 1e-12)));
+                let (shift, spread) = directions.fold((0.0, 1e-18), |(shift, spread), (m, v)| {
+                    (shift + v, spread + 4.0 * m * m * v + 2.0 * v * v)
+                });
+                log_cdf((self.cutoff - exact - shift) / spread.sqrt())
+            }
+        }
+    }
+
+    fn reading(&self, directions: impl Iterator<Item = (f64, f64)> + Clone) -> Reading {
+        let excess = self.measure.combine(&self.targets, directions.clone()) / self.cutoff - 1.0;
+        let matches = self.log_match(directions);
+        let (mass, wrong) = if excess <= 0.0 {
+            (0.0, (-matches.exp_m1()).ln())
+        } else {
+            (-WALL * excess, matches.max(-WALL * excess - 1.0))
+        };
+        Reading { mass, doubt: wrong, error: wrong }
+    }
+
+    /// Surveys the region. Doubt is the chance that a point is on the wrong side of its boundary,
+    /// so the remaining uncertainty is the share of the region that is expected to be wrong.
+    pub fn survey(&self, domain: &dyn Domain, earlier: Option<&Mixture>, random: &mut Random) -> Survey {
+        let read = |points: &Points| {
+            let beliefs = self.surrogate.beliefs(points);
+            (0..points.len()).map(|point| self.reading(beliefs.at(point))).collect()
+        };
+        Survey::take(domain, &read, earlier, random)
+    }
+
+    /// A quick estimate of the region's share of the cube; 0 if the survey never hit it.
+    pub fn volume(&self, domain: &dyn Domain, survey: &Survey) -> f64 {
+        let scores = self.implausibility(&domain.snapped(&survey.points), self.cutoff);
+        let hits = scores.iter().zip(&survey.log_proposal).filter(|(score, _)| **score <= self.cutoff);
+        (hits.fold(0.0, |sum, (_, log_proposal)| sum + (-log_proposal).exp()) / scores.len() as f64).min(1.0)
+    }
+
+    /// A search for [`crate::Acquisition::Boundary`]. The doubt at each reference point is shared
+    /// among the outputs by their chances of failing there.
+    pub fn search(
+        &self,
+        domain: &dyn Domain,
+        survey: &Survey,
+        (references, candidates): (usize, usize),
+        random: &mut Random,
+    ) -> Search {
+        let mut search = survey.search(domain, references, candidates, random);
+        let beliefs = self.surrogate.beliefs(&search.reference);
+        let doubt = |(point, log_weight): (usize, &f64)| log_weight + self.reading(beliefs.at(point)).doubt;
+        let doubts: Vec<f64> = search.log_weights.iter().enumerate().map(doubt).collect();
+        let top = largest(&doubts).max(f64::MIN);
+        search.stakes = DMatrix::zeros(beliefs.len(), self.targets.len());
+        for (point, doubt) in doubts.iter().enumerate() {
+            let failing: Vec<f64> =
+                self.log_passes(beliefs.at(point)).map(|pass| 1e-6 - pass.exp_m1()).collect();
+            let scale = (doubt - top).exp() / failing.iter().sum::<f64>();
+            for (direction, (failing, (_, variance))) in failing.iter().zip(beliefs.at(point)).enumerate() {
+                search.stakes[(point, direction)] = scale * failing / variance.sqrt().max(1e-9);
+            }
+        }
+        search
+    }
+
+    /// Up to `count` points of the region, each the farthest from `taken` and those before it. If
+    /// the survey has too few, the least implausible others make up the candidates.
+    pub fn spread(&self, domain: &dyn Domain, survey: &Survey, taken: &Points, count: usize) -> Points {
+        let density = |point: usize| survey.log_mass[point] + survey.log_proposal[point];
+        let mut order: Vec<usize> = (0..survey.points.len()).collect();
+        order.sort_by(|&a, &b| density(b).total_cmp(&density(a)));
+        let members = order.iter().take_while(|&&point| density(point) > density(order[0]) - 3.0).count();
+        let candidates =
+            domain.snapped(&survey.points.select(order.into_iter().take(members.max(2 * count))));
+        candidates.select(spread_out(&candidates, taken, count))
+    }
+}

@@ -1,0 +1,99 @@
+//! Beliefs about several points together.
+
+use nalgebra::DMatrix;
+
+use crate::linalg::{product, view};
+use crate::{Points, Process};
+
+/// A pivot under this share of the largest variance is rounding, and ends a factorisation.
+const RANK_TOLERANCE: f64 = 1e-11;
+
+impl Process {
+    /// The adjusted covariance among `points`, with the nugget on its diagonal.
+    pub fn joint_covariance(&self, points: &Points) -> DMatrix<f64> {
+        let projection = self.project(points);
+        let mut covariance = self.covariance(&projection, &projection);
+        covariance.set_diagonal(&projection.prediction().variances.clone().into());
+        covariance
+    }
+
+    /// Joint draws of the function, a row a point and a column a draw, from a source of standard
+    /// normal numbers.
+    pub fn realisations(
+        &self,
+        points: &Points,
+        count: usize,
+        mut normal: impl FnMut() -> f64,
+    ) -> DMatrix<f64> {
+        let root = PivotedFactor::of(&self.joint_covariance(points)).root;
+        let mut draws = product(view(&root), view(&DMatrix::from_fn(root.ncols(), count, |_, _| normal())));
+        draws
+            .row_iter_mut()
+            .zip(self.predict(points).means)
+            .for_each(|(mut row, mean)| row.add_scalar_mut(mean));
+        draws
+    }
+
+    /// The share of the prior variance that the runs have removed at each point. Under a vague
+    /// prior, which has no finite variance, it is the share of the variance of u + w.
+    pub fn resolution(&self, points: &Points) -> Vec<f64> {
+        let (mean, covariance) = (&self.prior().mean, &self.prior().covariance);
+        let design = mean.split(points).1;
+        let resolution = |(point, adjusted): (usize, f64)| {
+            let from_terms = if mean.is_vague() { 0.0 } else { design.row(point).norm_squared() };
+            (1.0 - adjusted / (from_terms + covariance.variance + covariance.nugget)).max(0.0)
+        };
+        self.predict(points).variances.into_iter().enumerate().map(resolution).collect()
+    }
+}
+
+/// A = root · rootᵀ, taking at each step the point with the most variance left. It stops at A's rank.
+pub(crate) struct PivotedFactor {
+    /// A row a point, in their given order, and a column a step.
+    pub(crate) root: DMatrix<f64>,
+    /// The point of each step.
+    pub(crate) order: Vec<usize>,
+}
+
+impl PivotedFactor {
+    pub(crate) fn of(matrix: &DMatrix<f64>) -> Self {
+        let size = matrix.nrows();
+        let (mut root, mut left, mut order) = (DMatrix::zeros(size, size), matrix.diagonal(), Vec::new());
+        let least = RANK_TOLERANCE * left.iter().copied().fold(0.0, f64::max);
+        for step in 0..size {
+            let (pivot, variance) = left.argmax();
+            if variance <= least || variance.is_nan() {
+                break;
+            }
+            let earlier = view(&root).subcols(0, step);
+            let column = (matrix.column(pivot) - product(earlier, earlier.subrows(pivot, 1).transpose()))
+                / variance.sqrt();
+            root.set_column(step, &column.column(0));
+            left -= column.column(0).map(|entry| entry * entry);
+            left[pivot] = f64::NEG_INFINITY;
+            order.push(pivot);
+        }
+        Self { root: root.columns(0, order.len()).into_owned(), order }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use crate::testing::{Case, KERNELS};
+
+    #[test]
+    fn realisations_have_the_adjusted_mean_and_covariance() {
+        let mut case = Case::new(3, KERNELS[1]);
+        let (at, process, mut random) = (case.points(4), case.process(), ChaCha8Rng::seed_from_u64(1));
+        let mut draws = process.realisations(&at, 40_000, || if random.random() { 1.0 } else { -1.0 });
+        draws
+            .row_iter_mut()
+            .zip(process.predict(&at).means)
+            .for_each(|(mut row, mean)| row.add_scalar_mut(-mean));
+        let covariance = process.joint_covariance(&at);
+        assert!((&draws * draws.transpose() / 40_000.0 - &covariance).amax() < 0.02 * covariance.amax());
+    }
+}

@@ -1,0 +1,163 @@
+//! The search for the hyperparameters that a recipe leaves open.
+
+use crate::optimise::minimise;
+use crate::{Covariance, Kernel, Mean, Points, Prior, Process, Recipe};
+
+/// With up to this many runs the likelihood is cheap and often has several peaks, so a fit that
+/// has a warm start tries the cold one too.
+const FEW_RUNS: usize = 80;
+const LENGTHS: (f64, f64) = (5e-3, 300.0);
+/// The sd of the normal prior on each log length.
+const LENGTH_SPREAD: f64 = 1.5;
+/// The nugget's share of the variance. The least keeps the factorisation sound.
+pub(crate) const NUGGET_SHARES: (f64, f64) = (1e-12, 1e3);
+/// The prior on the share is ∝ share^−0.1 on the log scale: in doubt, a function is smooth.
+const NUGGET_PENALTY: f64 = 0.1;
+/// Gains in log likelihood below this are not worth another evaluation.
+const TOLERANCE: f64 = 0.02;
+
+pub(crate) struct Fitted {
+    pub(crate) prior: Prior,
+    /// −log posterior density of the hyperparameters.
+    pub(crate) cost: f64,
+}
+
+/// The search over the open hyperparameters, laid out as [log lengths, log variance, log share].
+pub(crate) struct Search<'a> {
+    recipe: &'a Recipe,
+    inputs: &'a Points,
+    outputs: &'a [f64],
+    mean: Mean,
+    active: Vec<usize>,
+    /// The outputs' variance, and never quite zero.
+    spread: f64,
+    /// The least variance: that of the outputs' rounding.
+    floor: f64,
+    /// Whether the variance has a closed form, because nothing else is on the outputs' scale.
+    profiled: bool,
+}
+
+impl<'a> Search<'a> {
+    pub(crate) fn new(
+        recipe: &'a Recipe,
+        inputs: &'a Points,
+        outputs: &'a [f64],
+        mean: Mean,
+        active: Vec<usize>,
+    ) -> Self {
+        let average = |values: &mut dyn Iterator<Item = f64>| values.sum::<f64>() / outputs.len() as f64;
+        let centre = average(&mut outputs.iter().copied());
+        let floor = (1e-14 * centre).powi(2).max(1e-140);
+        let spread = average(&mut outputs.iter().map(|value| (value - centre).powi(2))).max(floor);
+        let profiled =
+            mean.is_vague() && recipe.variance.is_none() && recipe.nugget.is_none_or(|nugget| nugget == 0.0);
+        Self { recipe, inputs, outputs, mean, active, spread, floor, profiled }
+    }
+
+    fn typical_length(&self) -> f64 {
+        0.5 * (self.active.len() as f64).sqrt()
+    }
+
+    fn searches_variance(&self) -> bool {
+        self.recipe.variance.is_none() && !self.profiled
+    }
+
+    pub(crate) fn best(&self, earlier: Option<&Covariance>) -> Option<Fitted> {
+        let mut kernels = self.recipe.kernels.clone();
+        kernels.sort_by_key(|&kernel| earlier.is_none_or(|earlier| earlier.kernel != kernel));
+        let mut best: Option<Fitted> = None;
+        for kernel in kernels {
+            let warm = best.as_ref().map(|best| &best.prior.covariance).or(earlier).cloned();
+            let cold = warm.is_none() || self.outputs.len() <= FEW_RUNS;
+            let from_warm = warm.and_then(|warm| self.descend(kernel, Some(&warm)));
+            let from_cold = if cold || from_warm.is_none() { self.descend(kernel, None) } else { None };
+            best =
+                [best, from_warm, from_cold].into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost));
+        }
+        best
+    }
+
+    pub(crate) fn descend(&self, kernel: Kernel, from: Option<&Covariance>) -> Option<Fitted> {
+        let mut variables: Vec<(f64, (f64, f64))> = Vec::new();
+        if self.recipe.lengths.is_none() {
+            for input in &self.active {
+                let known = from.and_then(|from| {
+                    let slot = from.active.iter().position(|other| other == input)?;
+                    Some(from.lengths[slot] * reach(kernel) / reach(from.kernel))
+                });
+                variables.push((known.unwrap_or(self.typical_length() * reach(kernel)), LENGTHS));
+            }
+        }
+        if self.searches_variance() {
+            let size = self.outputs.iter().fold(self.spread, |size, value| size.max(value * value));
+            variables
+                .push((from.map_or(self.spread, |from| from.variance), (1e-10 * self.spread, 1e10 * size)));
+        }
+        if self.recipe.nugget.is_none() {
+            variables.push((from.map_or(1e-4, |from| from.nugget / from.variance), NUGGET_SHARES));
+        }
+        let start: Vec<f64> = variables.iter().map(|(value, _)| value.ln()).collect();
+        let bounds: Vec<_> = variables.iter().map(|(_, (low, high))| (low.ln(), high.ln())).collect();
+        let (at, cost) = minimise(|at| self.cost(kernel, at), &start, &bounds, TOLERANCE)?;
+        let (process, scale) = self.process(kernel, &at)?;
+        let mut prior = process.prior().clone();
+        prior.covariance.variance *= scale;
+        prior.covariance.nugget *= scale;
+        Some(Fitted { prior, cost })
+    }
+
+    /// The process at a point of the search, and the factor on its covariance.
+    fn process(&self, kernel: Kernel, at: &[f64]) -> Option<(Process, f64)> {
+        let mut values = at.iter().map(|log| log.exp());
+        let lengths = match &self.recipe.lengths {
+            Some(lengths) => self.active.iter().map(|&input| lengths[input]).collect(),
+            None => values.by_ref().take(self.active.len()).collect(),
+        };
+        let variance = if self.searches_variance() {
+            values.next()?
+        } else {
+            self.recipe.variance.unwrap_or(self.spread)
+        };
+        let nugget = self.recipe.nugget.or_else(|| Some(values.next()? * variance))?;
+        let covariance = Covariance { kernel, active: self.active.clone(), lengths, variance, nugget };
+        let prior = Prior::new(self.mean.clone(), covariance);
+        let process = match self.recipe.nugget {
+            Some(_) => Process::condition_robustly(prior, self.inputs, self.outputs),
+            None => Process::condition(prior, self.inputs.clone(), self.outputs.to_vec()),
+        }
+        .ok()?;
+        let scale = if self.profiled { process.best_scale().max(self.floor / variance) } else { 1.0 };
+        Some((process, scale))
+    }
+
+    fn cost(&self, kernel: Kernel, at: &[f64]) -> Option<(f64, Vec<f64>)> {
+        let (process, scale) = self.process(kernel, at)?;
+        let deviance = process.deviance(scale);
+        let (mut cost, mut gradient) = (deviance.value, Vec::with_capacity(at.len()));
+        if self.recipe.lengths.is_none() {
+            for (log_length, slope) in at.iter().zip(deviance.by_lengths) {
+                let excess = (log_length - (self.typical_length() * reach(kernel)).ln()) / LENGTH_SPREAD;
+                cost += 0.5 * excess * excess;
+                gradient.push(slope + excess / LENGTH_SPREAD);
+            }
+        }
+        let shared = self.recipe.nugget.is_none();
+        if self.searches_variance() {
+            gradient.push(deviance.by_variance + if shared { deviance.by_nugget } else { 0.0 });
+        }
+        if shared {
+            cost += NUGGET_PENALTY * at.last()?;
+            gradient.push(deviance.by_nugget + NUGGET_PENALTY);
+        }
+        Some((cost, gradient))
+    }
+}
+
+/// Roughly the length that a kernel needs to suit a function, against a squared exponential's.
+fn reach(kernel: Kernel) -> f64 {
+    match kernel {
+        Kernel::SquaredExponential | Kernel::RationalQuadratic { .. } => 1.0,
+        Kernel::Matern52 | Kernel::SeparableMatern32 => 1.5,
+        Kernel::Matern32 | Kernel::Exponential => 2.0,
+    }
+}
