@@ -13,6 +13,11 @@ use tracing_subscriber::EnvFilter;
 use crate::commands::Command;
 use crate::failure::Failure;
 
+/// Fitting makes and drops large matrices all the time, which the system's allocator pays for in
+/// page faults.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Calibrates slow simulators against measurements in few runs, on a laptop or a cluster.
 #[derive(Parser)]
 #[command(version, after_help = EXAMPLES)]

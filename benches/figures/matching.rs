@@ -26,9 +26,10 @@ fn true_matches(problem: &Problem, draws: usize) -> Vec<Point> {
 /// Yield is the share of the region that truly matches, and kept the share of true matches in it.
 pub(crate) fn quality(options: &Options) -> Fallible {
     println!("| problem | acquisition | runs | yield, by seed | kept, by seed |\n|---|---|---|---|---|");
-    for (name, runs, draws) in [("sirs", 40, 400_000), ("seirs", 240, 1_500_000)]
-        .into_iter()
-        .filter(|(name, ..)| options.includes(name))
+    for (name, runs, draws) in
+        [("sirs", 16, 400_000), ("sirs", 40, 400_000), ("seirs", 120, 1_500_000), ("seirs", 240, 1_500_000)]
+            .into_iter()
+            .filter(|(name, ..)| options.includes(name))
     {
         let problem = Problem::named(name)?;
         let (space, truth) = (&problem.study.space, true_matches(&problem, draws));
@@ -41,7 +42,7 @@ pub(crate) fn quality(options: &Options) -> Fallible {
                 let trial = Trial::new(
                     seed,
                     &format!(
-                        "{}[[stage]]\ngoal = 'history-match'\nruns = {runs}\nacquisition = '{acquisition}'\n{}",
+                        "{}[[stage]]\ngoal = 'history-match'\nruns = {runs}\nsamples = 2000\nacquisition = '{acquisition}'\n{}",
                         problem.text, options.extra
                     ),
                 )?;

@@ -2,18 +2,28 @@
 
 use std::f64::consts::{SQRT_2, TAU};
 
-use statrs::function::erf::erfc;
+use statrs::function::erf::{erfc, erfc_inv};
 
 pub(crate) fn log_density(z: f64) -> f64 {
     -0.5 * (z * z + TAU.ln())
 }
 
+/// Φ(z)
+pub(crate) fn cdf(z: f64) -> f64 {
+    0.5 * erfc(-z / SQRT_2)
+}
+
+/// Φ⁻¹(share)
+pub(crate) fn quantile(share: f64) -> f64 {
+    -SQRT_2 * erfc_inv(2.0 * share)
+}
+
 /// log Φ(z)
 pub(crate) fn log_cdf(z: f64) -> f64 {
     if z > 0.0 {
-        (-0.5 * erfc(z / SQRT_2)).ln_1p()
+        (-cdf(-z)).ln_1p()
     } else if z > -20.0 {
-        (0.5 * erfc(-z / SQRT_2)).ln()
+        cdf(z).ln()
     } else {
         // Laplace's continued fraction for φ/Φ.
         log_density(z) - (1..12).rev().fold(-z, |tail, step| -z + f64::from(step) / tail).ln()

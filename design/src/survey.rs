@@ -14,8 +14,7 @@ const POINTS: usize = 2000;
 const UNIFORM_SHARE: f64 = 0.15;
 /// Rounds end when the weights are worth this many points.
 const ENOUGH: f64 = 150.0;
-const WARM_ROUNDS: usize = 3;
-const COLD_ROUNDS: usize = 15;
+const MOST_ROUNDS: u32 = 12;
 
 /// What is believed at one point, in logs.
 #[derive(Debug, Clone, Copy)]
@@ -55,12 +54,11 @@ impl Survey {
         loop {
             round += 1;
             let mut survey = Self::draw(domain, read, proposal, random);
-            let worth = |logs: &[f64]| effective_size(&normalised(logs, 1.0));
-            let worth = worth(&survey.log_mass).min(worth(&survey.log_doubt));
-            // A proposal that has lost the answer altogether is as good as none.
-            let rounds = if earlier.is_some() && worth > 0.1 * ENOUGH { WARM_ROUNDS } else { COLD_ROUNDS };
+            let (mass, doubt) = (worth(&survey.log_mass), worth(&survey.log_doubt));
             survey.adapt(random);
-            if worth >= ENOUGH || round >= rounds {
+            // Doubt that lies on a thin boundary can never be hit well, so each round asks for less.
+            let enough = ENOUGH / f64::from(round).sqrt();
+            if mass >= enough && doubt >= enough / f64::from(round) || round == MOST_ROUNDS {
                 return survey;
             }
             proposal = survey.proposal;
@@ -73,10 +71,9 @@ impl Survey {
         proposal: Mixture,
         random: &mut Random,
     ) -> Self {
-        let (points, inside) = proposal.draw(POINTS, random);
+        let points = proposal.draw(POINTS, random);
         let snapped = domain.snapped(&points);
-        let log_proposal: Vec<f64> =
-            proposal.log_density(&points).iter().map(|log| log - inside.ln()).collect();
+        let log_proposal = proposal.log_density(&points);
         let (log_prior, readings) = (domain.log_prior(&snapped), read(&snapped));
         let weigh = |part: fn(&Reading) -> f64| {
             (0..POINTS).map(|point| log_prior[point] - log_proposal[point] + part(&readings[point])).collect()
@@ -87,7 +84,7 @@ impl Survey {
     }
 
     fn adapt(&mut self, random: &mut Random) {
-        let least = ENOUGH.max(12.0 * self.points.dimension() as f64);
+        let least = ENOUGH.max(30.0 * self.points.dimension() as f64).min(0.3 * POINTS as f64);
         let (mass, doubt) = (tempered(&self.log_mass, least), tempered(&self.log_doubt, least));
         let weights: Vec<f64> =
             mass.iter().zip(doubt).map(|(mass, doubt)| 0.3 * mass + 0.7 * doubt).collect();
@@ -141,4 +138,12 @@ impl Survey {
 /// Normalised weights, flattened until they are worth `least` points.
 fn tempered(logs: &[f64], least: f64) -> Vec<f64> {
     normalised(logs, tempering(logs, least, 1.0))
+}
+
+/// How many points the weights are worth, but for the ten largest: a few lucky hits in a corner do
+/// not show that the proposal is astray.
+fn worth(logs: &[f64]) -> f64 {
+    let mut sorted = logs.to_vec();
+    let cap = *sorted.select_nth_unstable_by(10, |a, b| b.total_cmp(a)).1;
+    effective_size(&normalised(&logs.iter().map(|log| log.min(cap)).collect::<Vec<_>>(), 1.0))
 }

@@ -47,7 +47,7 @@ impl Default for Recipe {
 }
 
 /// Hyperparameters are estimated on at most this many runs, since each trial costs n³.
-const MOST_RUNS: usize = 500;
+const MOST_RUNS: usize = 300;
 /// Over the unit interval, the stationary part barely varies along an input with a longer length.
 const IDLE_LENGTH: f64 = 4.0;
 
@@ -104,8 +104,9 @@ impl Recipe {
             covariance.lengths[input] > IDLE_LENGTH * if in_terms(input) { 10.0 } else { 1.0 }
         };
         let (idle, busy): (Vec<usize>, Vec<usize>) = active.into_iter().partition(is_idle);
-        let reduced =
-            (!idle.is_empty()).then(|| search(busy).descend(covariance.kernel, Some(covariance))).flatten();
+        let reduced = (!idle.is_empty())
+            .then(|| search(busy).descend(covariance.kernel, Some(covariance), Some(&full)))
+            .flatten();
         let allowance = 0.5 * idle.len() as f64 * (outputs.len() as f64).ln();
         Ok(reduced.filter(|reduced| reduced.cost < full.cost + allowance).unwrap_or(full).prior)
     }

@@ -1,6 +1,6 @@
 //! Bounded minimisation by L-BFGS-B. The library's API stays behind this one function.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 
 use basin::{
@@ -22,7 +22,10 @@ struct Progress {
     best: Option<(Vec<f64>, f64)>,
     /// Evaluations since the value last fell by more than the tolerance.
     stalled: usize,
+    /// Evaluations in all.
+    made: usize,
     tolerance: f64,
+    rival: f64,
 }
 
 impl Constraints for Problem<'_> {
@@ -54,10 +57,11 @@ impl Gradient for Problem<'_> {
         let mut progress = self.progress.borrow_mut();
         let best = progress.best.as_ref().map(|(_, value)| *value);
         // A flat answer at the best value ends the search, in the middle of a line search too.
-        if progress.stalled >= PATIENCE {
+        let outrun = progress.made >= TRIAL && best.is_some_and(|best| best > progress.rival);
+        if progress.stalled >= PATIENCE || outrun {
             return Ok((best.unwrap_or(0.0), vec![0.0; at.len()]));
         }
-        progress.stalled += 1;
+        (progress.stalled, progress.made) = (progress.stalled + 1, progress.made + 1);
         let finite = |(value, gradient): &(f64, Vec<f64>)| {
             value.is_finite() && gradient.iter().all(|slope| slope.is_finite())
         };
@@ -75,31 +79,39 @@ impl Gradient for Problem<'_> {
     }
 }
 
-const PATIENCE: usize = 5;
+const PATIENCE: usize = 4;
+/// Evaluations that a search gets before it is compared with its rival.
+const TRIAL: usize = 7;
 const ITERATIONS: u64 = 100;
 
 /// The lowest point that a descent from `start` finds within `bounds`, and the value there.
 ///
 /// `objective` gives the value and the gradient, or `None` where it is undefined. The search ends
-/// when several evaluations in a row gain less than `tolerance`.
+/// when several evaluations in a row gain less than `tolerance`, or when it is still above
+/// `rival` after its first few.
 pub fn minimise(
     objective: impl Fn(&[f64]) -> Option<(f64, Vec<f64>)>,
     start: &[f64],
     bounds: &[(f64, f64)],
-    tolerance: f64,
+    (tolerance, rival): (f64, f64),
 ) -> Option<(Vec<f64>, f64)> {
     if start.is_empty() {
         return objective(start).map(|(value, _)| (Vec::new(), value));
     }
     let start: Vec<f64> = start.iter().zip(bounds).map(|(x, (low, high))| x.clamp(*low, *high)).collect();
     // The first step is the gradient itself, so the variables are stretched to make it short.
-    let (_, gradient) = objective(&start)?;
+    let (value, gradient) = objective(&start)?;
     let steepness = gradient.iter().map(|slope| slope * slope).sum::<f64>().sqrt();
     let stretch = if steepness.is_finite() { steepness.max(1.0).sqrt() } else { 1.0 };
     let shrink = |values: &[f64]| values.iter().map(|x| x / stretch).collect::<Vec<f64>>();
-    let stretched = |at: &[f64]| objective(&shrink(at)).map(|(value, gradient)| (value, shrink(&gradient)));
+    // The solver asks about the start first.
+    let first = Cell::new(Some((value, gradient)));
+    let stretched = |at: &[f64]| {
+        let evaluation = first.take().or_else(|| objective(&shrink(at)));
+        evaluation.map(|(value, gradient)| (value, shrink(&gradient)))
+    };
 
-    let progress = RefCell::new(Progress { tolerance, ..Progress::default() });
+    let progress = RefCell::new(Progress { tolerance, rival, ..Progress::default() });
     let (lower, upper) = bounds.iter().map(|(low, high)| (low * stretch, high * stretch)).unzip();
     let problem = Problem { objective: &stretched, lower, upper, progress: &progress };
     let state = FirstOrderState::new(start.iter().map(|x| x * stretch).collect());
@@ -119,7 +131,8 @@ mod tests {
             let value = 50.0 * (x[0] - 3.0).powi(2) + (x[1] + 1.0).powi(2);
             (x[1] > -1.5).then(|| (value, vec![100.0 * (x[0] - 3.0), 2.0 * (x[1] + 1.0)]))
         };
-        let (at, value) = minimise(bowl, &[0.0, 4.0], &[(-5.0, 2.0), (-5.0, 5.0)], 1e-9).unwrap();
+        let (at, value) =
+            minimise(bowl, &[0.0, 4.0], &[(-5.0, 2.0), (-5.0, 5.0)], (1e-9, f64::INFINITY)).unwrap();
         assert!((at[0] - 2.0).abs() < 1e-9 && (at[1] + 1.0).abs() < 1e-4, "{at:?}");
         assert!((value - 50.0).abs() < 1e-6);
     }

@@ -14,7 +14,9 @@ pub(crate) const NUGGET_SHARES: (f64, f64) = (1e-12, 1e3);
 /// The prior on the share is ∝ share^−0.1 on the log scale: in doubt, a function is smooth.
 const NUGGET_PENALTY: f64 = 0.1;
 /// Gains in log likelihood below this are not worth another evaluation.
-const TOLERANCE: f64 = 0.02;
+const TOLERANCE: f64 = 0.1;
+/// A second kernel is given up if it is soon not within this of the best log likelihood.
+const REACH_OF_RIVAL: f64 = 10.0;
 
 pub(crate) struct Fitted {
     pub(crate) prior: Prior,
@@ -69,15 +71,20 @@ impl<'a> Search<'a> {
         for kernel in kernels {
             let warm = best.as_ref().map(|best| &best.prior.covariance).or(earlier).cloned();
             let cold = warm.is_none() || self.outputs.len() <= FEW_RUNS;
-            let from_warm = warm.and_then(|warm| self.descend(kernel, Some(&warm)));
-            let from_cold = if cold || from_warm.is_none() { self.descend(kernel, None) } else { None };
+            let from_warm = warm.and_then(|warm| self.descend(kernel, Some(&warm), best.as_ref()));
+            let from_cold = if cold || from_warm.is_none() { self.descend(kernel, None, None) } else { None };
             best =
                 [best, from_warm, from_cold].into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost));
         }
         best
     }
 
-    pub(crate) fn descend(&self, kernel: Kernel, from: Option<&Covariance>) -> Option<Fitted> {
+    pub(crate) fn descend(
+        &self,
+        kernel: Kernel,
+        from: Option<&Covariance>,
+        rival: Option<&Fitted>,
+    ) -> Option<Fitted> {
         let mut variables: Vec<(f64, (f64, f64))> = Vec::new();
         if self.recipe.lengths.is_none() {
             for input in &self.active {
@@ -98,7 +105,12 @@ impl<'a> Search<'a> {
         }
         let start: Vec<f64> = variables.iter().map(|(value, _)| value.ln()).collect();
         let bounds: Vec<_> = variables.iter().map(|(_, (low, high))| (low.ln(), high.ln())).collect();
-        let (at, cost) = minimise(|at| self.cost(kernel, at), &start, &bounds, TOLERANCE)?;
+        let (at, cost) = minimise(
+            |at| self.cost(kernel, at),
+            &start,
+            &bounds,
+            (TOLERANCE, rival.map_or(f64::INFINITY, |rival| rival.cost + REACH_OF_RIVAL)),
+        )?;
         let (process, scale) = self.process(kernel, &at)?;
         let mut prior = process.prior().clone();
         prior.covariance.variance *= scale;

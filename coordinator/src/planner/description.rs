@@ -36,7 +36,7 @@ pub(super) fn verdict_name(verdict: Verdict) -> &'static str {
 }
 
 /// An emulator's structure in the study file's terms, and its accuracy by leave-one-out.
-pub(super) fn describe(study: &Study, process: &Process, verdict: Verdict) -> Value {
+pub(super) fn describe(study: &Study, process: &Process, verdict: Verdict, widening: f64) -> Value {
     let (prior, parameters, validation) = (process.prior(), &study.space.0, process.leave_one_out());
     let name = |input: &usize| parameters[*input].name.as_str();
     let term = |term: &Vec<usize>| {
@@ -53,7 +53,7 @@ pub(super) fn describe(study: &Study, process: &Process, verdict: Verdict) -> Va
     };
     json!({
         "verdict": verdict_name(verdict),
-        "widening": verdict.widening().sqrt(),
+        "widening": widening.sqrt(),
         "rmse": validation.rmse(),
         "standardised_mse": validation.standardised_mse(),
         "coverage": validation.coverage(),

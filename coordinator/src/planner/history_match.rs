@@ -58,6 +58,7 @@ impl Goal for HistoryMatch {
         )?;
         let region = region(situation.study, Some(stage), &model);
         let (survey, uncertainty) = survey(situation, state, &model, &region, random);
+
         if ends_wave {
             let forecasts = forecasts(situation, &region, random)?;
             state.memory.waves.push(Wave {
@@ -66,6 +67,7 @@ impl Goal for HistoryMatch {
             });
             state.memory.settled = settled(situation, &state.memory.waves, &region, random);
         }
+
         let precise = state.has_reached(situation, uncertainty, stage.tolerance.or(Some(USUAL_TOLERANCE)));
         let advance = match state.memory.waves.last().filter(|_| state.memory.settled) {
             Some(last) => Advance::Enough(if last.volume == 0.0 { "empty" } else { "forecasts-stable" }),
@@ -81,6 +83,7 @@ impl Goal for HistoryMatch {
             }
         };
         state.model = Some(model);
+
         Ok(advance)
     }
 

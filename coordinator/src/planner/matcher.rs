@@ -60,7 +60,7 @@ pub(super) fn region<'a>(study: &Study, stage: Option<&Stage>, model: &'a Model)
     let outputs: Vec<usize> = sound.iter().map(|&emulator| model.layout.outputs[emulator]).collect();
     let (measure, cutoff) = rule(study, stage, &outputs);
     let emulators = sound.iter().zip(&outputs).filter_map(|(&emulator, &output)| {
-        Some((&model.processes[emulator], target(study, output)?, model.verdict(emulator).widening()))
+        Some((&model.processes[emulator], target(study, output)?, model.widening(emulator)))
     });
     Region::new(emulators, measure, cutoff)
 }

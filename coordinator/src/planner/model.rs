@@ -27,6 +27,9 @@ pub(super) struct Fit {
     /// What leave-one-out made of each emulator; none for a likelihood.
     #[serde(default)]
     verdicts: Vec<Verdict>,
+    /// The factor on each one's variance; none for a likelihood.
+    #[serde(default)]
+    widenings: Vec<f64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -139,18 +142,21 @@ impl Model {
         };
         let processes: Vec<Process> =
             (0..layout.count()).into_par_iter().with_max_len(1).map(emulate).collect::<Fallible<_>>()?;
-        let judge = |(process, &output): (&Process, &usize)| match study.emulator.outputs[output].variance {
+        let judge = |(process, &output): (&Process, &usize)| {
             // What the study fixes is held, right or wrong.
-            Some(_) => Verdict::Sound,
-            None => Verdict::of(&process.leave_one_out(), target(study, output)),
+            if study.emulator.outputs[output].variance.is_some() {
+                return (Verdict::Sound, 1.0);
+            }
+            let verdict = Verdict::of(&process.leave_one_out(), target(study, output));
+            (verdict, verdict.widening() * caution(process))
         };
-        let verdicts = match hyperparameters {
-            Hyperparameters::Stored(fit) => fit.verdicts.clone(),
-            _ if *subject == Subject::Likelihood => Vec::new(),
-            _ => processes.par_iter().zip(&layout.outputs).map(judge).collect(),
+        let (verdicts, widenings) = match hyperparameters {
+            Hyperparameters::Stored(fit) => (fit.verdicts.clone(), fit.widenings.clone()),
+            _ if *subject == Subject::Likelihood => Default::default(),
+            _ => processes.par_iter().zip(&layout.outputs).map(judge).unzip(),
         };
         let priors = processes.iter().map(|process| process.prior().clone()).collect();
-        let fit = Fit { runs, outputs: layout.outputs.clone(), priors, verdicts };
+        let fit = Fit { runs, outputs: layout.outputs.clone(), priors, verdicts, widenings };
         Ok(Self {
             layout,
             processes,
@@ -197,14 +203,16 @@ impl Model {
         self.fit.verdicts.get(emulator).copied().unwrap_or(Verdict::Sound)
     }
 
+    /// The factor on an emulator's variance.
+    pub(super) fn widening(&self, emulator: usize) -> f64 {
+        self.fit.widenings.get(emulator).copied().unwrap_or(1.0)
+    }
+
     /// The predictions of the layout's outputs, on their transformed scales.
     pub(super) fn predict(&self, points: &Points) -> Vec<Prediction> {
         let predict = |(emulator, process): (usize, &Process)| {
             let mut prediction = process.predict(points);
-            prediction
-                .variances
-                .iter_mut()
-                .for_each(|variance| *variance *= self.verdict(emulator).widening());
+            prediction.variances.iter_mut().for_each(|variance| *variance *= self.widening(emulator));
             prediction
         };
         let predictions = self.processes.par_iter().enumerate().map(predict).collect();
@@ -217,7 +225,10 @@ impl Model {
     /// For the summary: what each output's emulator is, and how it fared by leave-one-out.
     pub(super) fn describe(&self, study: &Study) -> Map<String, Value> {
         let describe = |(emulator, (process, &output)): (usize, (&Process, &usize))| {
-            (study.outputs[output].clone(), describe(study, process, self.verdict(emulator)))
+            (
+                study.outputs[output].clone(),
+                describe(study, process, self.verdict(emulator), self.widening(emulator)),
+            )
         };
         self.processes.iter().zip(&self.layout.outputs).enumerate().map(describe).collect()
     }
@@ -257,6 +268,13 @@ impl Fit {
         let runs = self.runs.min(room(self.priors.len()));
         (runs * runs / 1000).min(runs / 8).max(1)
     }
+}
+
+/// Terms and hyperparameters were chosen on the very runs that leave-one-out tests, so both the
+/// variance and the test are too kind, and more so the more was chosen from each run.
+fn caution(process: &Process) -> f64 {
+    let chosen = process.prior().mean.terms().len() + process.prior().covariance.lengths.len() + 2;
+    (1.0 - chosen as f64 / process.outputs().len() as f64).max(1.0 / 3.0).powi(-2)
 }
 
 /// The most runs that so many emulators are conditioned on.

@@ -43,7 +43,7 @@ impl Scrutiny {
     /// An output's emulator and the factor on its variance.
     fn emulator(&self, output: usize) -> Option<(&Process, f64)> {
         let emulator = self.model.layout.outputs.iter().position(|other| *other == output)?;
-        Some((&self.model.processes[emulator], self.model.verdict(emulator).widening()))
+        Some((&self.model.processes[emulator], self.model.widening(emulator)))
     }
 
     /// The share of the prior variance that the runs have removed; NaN if the output has no emulator.

@@ -179,11 +179,11 @@ fn weighed_volume(
     random: &mut Random,
 ) -> (f64, f64) {
     let mixture = Mixture::fit(members, &vec![1.0 / members.len() as f64; members.len()], 0.02, random);
-    let (draws, inside) = mixture.draw(VOLUME_DRAWS, random);
+    let draws = mixture.draw(VOLUME_DRAWS, random);
     let hits =
         mixture.log_density(&draws).into_iter().zip(score(&draws)).filter(|(_, score)| *score <= cutoff);
     let weights: Vec<f64> = hits.map(|(log_density, _)| (-log_density).exp()).collect();
-    let tries = VOLUME_DRAWS as f64 / inside;
+    let tries = VOLUME_DRAWS as f64;
     let volume = weights.iter().sum::<f64>() / tries;
     let mean_square = weights.iter().map(|weight| weight * weight).sum::<f64>() / tries;
     (volume, ((mean_square - volume * volume).max(0.0) / tries).sqrt())

@@ -1,15 +1,18 @@
 //! A mixture of Student t distributions and the uniform one, fitted to weighted points.
+//!
+//! The t distributions live on the normal quantiles of the coordinates. There a parameter that fills
+//! its range is normal too, so corners get their due, and no draw falls outside the cube.
 
 use calibrant_emulator::Points;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 
-use crate::Random;
-use crate::domain::{in_cube, squared_distance};
+use crate::domain::squared_distance;
 use crate::logs::{effective_size, log_sum};
+use crate::{Random, normal};
 
 /// Degrees of freedom: tails heavy enough to keep importance weights bounded.
-const FREEDOM: usize = 7;
+const FREEDOM: usize = 9;
 const COMPONENTS: [usize; 3] = [1, 3, 8];
 const FITTING_ROUNDS: usize = 5;
 
@@ -105,7 +108,7 @@ impl Mixture {
     pub(crate) fn fit(points: &Points, weights: &[f64], uniform_share: f64, random: &mut Random) -> Self {
         let (dimension, total) = (points.dimension(), weights.iter().sum::<f64>());
         let weighty: Vec<usize> = (0..points.len()).filter(|&index| weights[index] > 1e-7 * total).collect();
-        let points = &points.select(weighty.iter().copied());
+        let points = &quantiles(&points.select(weighty.iter().copied()));
         let weights: Vec<f64> = weighty.iter().map(|&index| weights[index] / total).collect();
         let size = if weights.is_empty() { 0.0 } else { effective_size(&weights) };
         let supported = |count: &usize| {
@@ -118,7 +121,7 @@ impl Mixture {
             let parameters = components.len() * (dimension + 1) * (dimension + 2) / 2;
             let mixture = Self { dimension, uniform_share, components };
             let fit: f64 =
-                mixture.log_density(points).iter().zip(&weights).map(|(log, weight)| log * weight).sum();
+                mixture.log_density_at(points).iter().zip(&weights).map(|(log, weight)| log * weight).sum();
             (parameters > 0).then_some((size * fit - parameters as f64, mixture))
         });
         fits.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(Self::uniform(dimension), |(_, mixture)| mixture)
@@ -128,38 +131,43 @@ impl Mixture {
         self.dimension
     }
 
-    /// Draws inside the cube, and the share of all draws that fell there. Their density is
-    /// `log_density` over that share.
-    pub(crate) fn draw(&self, count: usize, random: &mut Random) -> (Points, f64) {
-        let (mut points, mut tries) = (Points::new(self.dimension), 0);
-        while points.len() < count {
-            tries += 1;
+    pub(crate) fn draw(&self, count: usize, random: &mut Random) -> Points {
+        let draw = |_| {
             let mut mark = random.uniform();
             let component = self.components.iter().find(|component| {
                 mark -= component.share;
                 mark < 0.0
             });
-            let point = match component {
-                Some(component) => component.draw(random),
+            match component {
+                Some(component) => component.draw(random).into_iter().map(normal::cdf).collect(),
                 None => random.point(self.dimension),
-            };
-            if in_cube(&point) {
-                points.push(&point);
             }
-        }
-        (points, count as f64 / f64::from(tries))
+        };
+        Points::from_rows(self.dimension, (0..count).map(draw))
     }
 
     pub(crate) fn log_density(&self, points: &Points) -> Vec<f64> {
+        self.log_density_at(&quantiles(points))
+    }
+
+    /// The density on the cube, at the points with these quantiles.
+    fn log_density_at(&self, quantiles: &Points) -> Vec<f64> {
         let parts: Vec<Vec<f64>> =
-            self.components.iter().map(|component| component.log_density(points)).collect();
+            self.components.iter().map(|component| component.log_density(quantiles)).collect();
         let mut terms = vec![self.uniform_share.ln(); parts.len() + 1];
-        let total = |index: usize| {
-            terms.iter_mut().zip(&parts).for_each(|(term, part)| *term = part[index]);
+        let total = |(index, point): (usize, &[f64])| {
+            let stretch: f64 = point.iter().map(|z| normal::log_density(*z)).sum();
+            terms.iter_mut().zip(&parts).for_each(|(term, part)| *term = part[index] - stretch);
             log_sum(&terms)
         };
-        (0..points.len()).map(total).collect()
+        quantiles.iter().enumerate().map(total).collect()
     }
+}
+
+fn quantiles(points: &Points) -> Points {
+    let mut quantiles = points.clone();
+    quantiles.iter_mut().flatten().for_each(|x| *x = normal::quantile(x.clamp(1e-12, 1.0 - 1e-12)));
+    quantiles
 }
 
 fn expectation_maximisation(
@@ -232,7 +240,7 @@ mod tests {
         let points = random.points(2, 2000);
         let logs: Vec<f64> = points.iter().map(|x| -((x[0] - x[1] * x[1]) / 0.1).powi(2)).collect();
         let mixture = Mixture::fit(&points, &normalised(&logs, 1.0), 0.3, &mut random);
-        let draws = mixture.draw(100_000, &mut random).0;
+        let draws = mixture.draw(100_000, &mut random);
         let near_curve = draws.iter().filter(|x| (x[0] - x[1] * x[1]).abs() < 0.2).count();
         assert!(near_curve > 65_000, "{near_curve}");
         let (centre, covariance) = moments(&draws, &normalised(&mixture.log_density(&draws), -1.0));

@@ -88,7 +88,7 @@ impl Population {
             forgetting: vec![1.0; count],
         };
         for (mixture, chains) in mixtures.iter().zip([0..split, split..count]) {
-            let points = mixture.draw(chains.len(), random).0;
+            let points = mixture.draw(chains.len(), random);
             let (here, there) =
                 (mixture.log_density(&self.points.select(chains)), mixture.log_density(&points));
             moves.log_ratios.extend(here.iter().zip(there).map(|(here, there)| here - there));
