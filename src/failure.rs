@@ -19,6 +19,8 @@ pub(crate) enum Failure {
     File(InputError),
     BadInput(String),
     Failed(String),
+    /// Trying again may help.
+    Unreachable(String),
     Interrupted,
     /// Whoever read standard output has seen enough.
     PipeClosed,
@@ -33,15 +35,20 @@ impl Failure {
         Self::Failed(cause.to_string())
     }
 
-    pub(crate) fn report(self) -> ExitCode {
+    /// Prints the failure, as a log entry if `logged`.
+    pub(crate) fn report(self, logged: bool) -> ExitCode {
         let (message, code) = match self {
             Self::File(error) => (format!("error: {}", with_excerpt(&error)), 2),
             Self::BadInput(cause) => (format!("error: {cause}"), 2),
-            Self::Failed(cause) => (format!("error: {cause}"), 1),
+            Self::Failed(cause) | Self::Unreachable(cause) => (format!("error: {cause}"), 1),
             Self::Interrupted => ("Interrupted.".to_owned(), 130),
             Self::PipeClosed => return ExitCode::SUCCESS,
         };
-        note(message);
+        if logged {
+            tracing::error!("{message}")
+        } else {
+            note(message)
+        }
         ExitCode::from(code)
     }
 }
@@ -82,7 +89,7 @@ impl From<AccessError> for Failure {
     fn from(error: AccessError) -> Self {
         match error {
             AccessError::Unreadable { .. } => Self::bad_input(error),
-            AccessError::Unreachable { .. } => Self::failed(error),
+            AccessError::Unreachable { .. } => Self::Unreachable(error.to_string()),
         }
     }
 }
@@ -100,8 +107,9 @@ impl From<WorkerError> for Failure {
 impl From<tonic::Status> for Failure {
     fn from(status: tonic::Status) -> Self {
         match status.code() {
+            // A broken connection comes as any of these.
             Code::Unavailable | Code::Internal | Code::Unknown | Code::Cancelled => {
-                Self::failed(status.message())
+                Self::Unreachable(status.message().to_owned())
             }
             _ => Self::bad_input(status.message()),
         }

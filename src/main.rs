@@ -24,6 +24,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+    /// How logs are written to standard error; CALIBRANT_LOG=debug gives more
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    log_format: String,
 }
 
 const EXAMPLES: &str = "\
@@ -37,14 +40,20 @@ Exit codes: 0 done, 1 the study failed, 2 bad input, 130 interrupted.";
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let filter = EnvFilter::try_from_env("CALIBRANT_LOG")
-        .unwrap_or_else(|_| EnvFilter::new(arguments.command.log_level()));
+        .unwrap_or_else(|_| EnvFilter::new(format!("warn,calibrant={}", arguments.command.log_level())));
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    logs.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+    let logs = logs.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false);
+    let json = arguments.log_format == "json";
+    if json {
+        logs.json().flatten_event(true).init()
+    } else {
+        logs.init()
+    }
 
     // The network needs few threads, and a node may hold a worker process for each of its cores.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     let result =
         runtime.map_err(Failure::failed).and_then(|runtime| runtime.block_on(arguments.command.execute()));
-    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    result.map_or_else(|failure| failure.report(json), |()| ExitCode::SUCCESS)
 }

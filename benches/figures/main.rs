@@ -4,6 +4,7 @@
 //! the same run if they are installed; see `rivals.rs`.
 
 mod accuracy;
+mod dispatch;
 mod matching;
 mod problems;
 mod rivals;
@@ -52,6 +53,8 @@ const FIGURES: &[Figure] = &[
     ("accuracy", accuracy::measure),
     ("matching", matching::quality),
     ("waves", matching::speed),
+    ("workers", dispatch::memory),
+    ("dispatch", dispatch::rate),
 ];
 
 fn main() -> Fallible {

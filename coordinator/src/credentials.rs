@@ -1,10 +1,10 @@
 //! The coordinator's certificate and tokens, and the access files that hand them out.
 
 use std::io::Write;
-use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use calibrant_common::InputError;
 use calibrant_proto::Access;
 use serde::{Deserialize, Serialize};
 
@@ -27,14 +27,70 @@ pub(crate) struct Credentials {
     pub(crate) worker_token: String,
 }
 
+/// The operator's own certificate, in place of the generated one. All files are PEM.
+#[derive(Debug, Clone)]
+pub struct OwnCertificate {
+    /// The certificate, then any intermediate ones.
+    pub chain: PathBuf,
+    pub key: PathBuf,
+    /// The authority that clients should trust; the chain itself if `None`.
+    pub authority: Option<PathBuf>,
+    /// The name in the certificate; the advertised host if `None`.
+    pub name: Option<String>,
+}
+
+/// Writes a folder's secrets and access files without starting a coordinator.
+pub fn issue_credentials(folder: &Path, address: &str) -> Result<(), Error> {
+    std::fs::create_dir_all(folder).map_err(Error::at(folder))?;
+    Credentials::of(folder)?.publish(folder, address, None)
+}
+
+fn read_text(path: &Path) -> Result<String, Error> {
+    std::fs::read_to_string(path)
+        .map_err(|error| InputError::new(path.display(), format!("cannot be read: {error}")).into())
+}
+
+/// The certificates in a PEM file, without a private key that may be stored beside them.
+fn certificates(path: &Path) -> Result<String, Error> {
+    const END: &str = "-----END CERTIFICATE-----";
+    let text = read_text(path)?;
+    let blocks = text.split_inclusive(END).filter(|block| block.ends_with(END));
+    let found: String = blocks
+        .filter_map(|block| Some(format!("{}\n", &block[block.rfind("-----BEGIN CERTIFICATE-----")?..])))
+        .collect();
+    if found.is_empty() {
+        Err(InputError::new(path.display(), "holds no certificate in PEM form").into())
+    } else {
+        Ok(found)
+    }
+}
+
 impl Credentials {
+    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+        let damaged = || {
+            InputError::new(
+                path.display(),
+                "is not the secrets.json of a coordinator; to make new secrets, delete it",
+            )
+            .into()
+        };
+        let is_sound = |secrets: &Self| {
+            secrets.client_token.len().min(secrets.worker_token.len()) >= 32
+                && secrets.client_token != secrets.worker_token
+        };
+        serde_json::from_str(&read_text(path)?).ok().filter(is_sound).ok_or_else(damaged)
+    }
+
+    pub(crate) fn adopt(&mut self, own: &OwnCertificate) -> Result<(), Error> {
+        (self.certificate, self.key) = (certificates(&own.chain)?, read_text(&own.key)?);
+        Ok(())
+    }
+
     /// Those of the folder. They are made once, so that access files stay valid over restarts.
     pub(crate) fn of(folder: &Path) -> Result<Self, Error> {
         let path = folder.join(SECRETS_FILE);
         if path.exists() {
-            let text = std::fs::read(&path).map_err(Error::at(&path))?;
-            return serde_json::from_slice(&text)
-                .map_err(|_| Error::at(&path)("is damaged; delete it, and hand out the new access files"));
+            return Self::read(&path);
         }
         let names = [SERVER_NAME, "localhost", "127.0.0.1", "::1"].map(str::to_owned);
         let made = rcgen::generate_simple_self_signed(names).map_err(Error::at(&path))?;
@@ -49,13 +105,23 @@ impl Credentials {
         Ok(credentials)
     }
 
-    pub(crate) fn publish(&self, folder: &Path, address: SocketAddr) -> Result<(), Error> {
-        [(CLIENT_FILE, &self.client_token), (WORKER_FILE, &self.worker_token)].into_iter().try_for_each(
+    /// Writes the access files. The client's comes last, so scripts can wait for it.
+    pub(crate) fn publish(
+        &self,
+        folder: &Path,
+        address: &str,
+        own: Option<&OwnCertificate>,
+    ) -> Result<(), Error> {
+        let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+        let server_name = own.map_or(SERVER_NAME, |own| own.name.as_deref().unwrap_or(host));
+        let authority = own.and_then(|own| own.authority.as_deref()).map(certificates).transpose()?;
+        let certificate = authority.unwrap_or_else(|| self.certificate.clone());
+        [(WORKER_FILE, &self.worker_token), (CLIENT_FILE, &self.client_token)].into_iter().try_for_each(
             |(file, token)| {
                 let access = Access {
-                    address: address.to_string(),
-                    server_name: SERVER_NAME.to_owned(),
-                    certificate: self.certificate.clone(),
+                    address: address.to_owned(),
+                    server_name: server_name.to_owned(),
+                    certificate: certificate.clone(),
                     token: token.clone(),
                 };
                 write_private(&folder.join(file), &access)

@@ -5,6 +5,7 @@
 
 mod credentials;
 mod error;
+mod metrics;
 mod planner;
 mod record;
 pub mod results;
@@ -12,12 +13,14 @@ mod scheduler;
 mod server;
 mod service;
 mod shell;
+mod slurm;
 mod store;
 
-pub use credentials::{CLIENT_FILE, WORKER_FILE};
+pub use credentials::{CLIENT_FILE, OwnCertificate, WORKER_FILE, issue_credentials};
 pub use error::Error;
 pub use planner::{Predictor, Scrutiny};
 pub use record::{Phase, Report, Run, RunId, StudyRecord};
 pub use server::{Coordinator, Settings};
 pub use shell::Handle;
+pub use slurm::SlurmSettings;
 pub use store::Store;

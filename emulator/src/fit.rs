@@ -49,7 +49,8 @@ impl Default for Recipe {
 /// Hyperparameters are estimated on at most this many runs, since each trial costs n³.
 const MOST_RUNS: usize = 300;
 /// Over the unit interval, the stationary part barely varies along an input with a longer length.
-const IDLE_LENGTH: f64 = 4.0;
+/// The bolder of the two is tried first.
+const IDLE_LENGTHS: [f64; 2] = [2.5, 10.0];
 
 impl Recipe {
     /// Fits a process to the runs. `earlier`, a fit to similar runs, shortens the search.
@@ -98,17 +99,20 @@ impl Recipe {
         }
         // Polynomials can miss an input's effect, so the fitted lengths nominate the idle inputs,
         // and they are left to the nugget only if BIC agrees.
-        let covariance = &full.prior.covariance;
-        let in_terms = |input: usize| mean.inputs().any(|other| other == input);
-        let is_idle = |&input: &usize| {
-            covariance.lengths[input] > IDLE_LENGTH * if in_terms(input) { 10.0 } else { 1.0 }
-        };
-        let (idle, busy): (Vec<usize>, Vec<usize>) = active.into_iter().partition(is_idle);
-        let reduced = (!idle.is_empty())
-            .then(|| search(busy).descend(covariance.kernel, Some(covariance), Some(&full)))
-            .flatten();
-        let allowance = 0.5 * idle.len() as f64 * (outputs.len() as f64).ln();
-        Ok(reduced.filter(|reduced| reduced.cost < full.cost + allowance).unwrap_or(full).prior)
+        let (covariance, mut tried) = (&full.prior.covariance, active.len());
+        for idle_length in IDLE_LENGTHS {
+            let busy: Vec<usize> =
+                active.iter().copied().filter(|&input| covariance.lengths[input] < idle_length).collect();
+            if busy.len() == active.len() || std::mem::replace(&mut tried, busy.len()) == busy.len() {
+                continue;
+            }
+            let allowance = 0.5 * (active.len() - busy.len()) as f64 * (outputs.len() as f64).ln();
+            let reduced = search(busy).descend(covariance.kernel, Some(covariance), Some(&full));
+            if let Some(reduced) = reduced.filter(|reduced| reduced.cost < full.cost + allowance) {
+                return Ok(reduced.prior);
+            }
+        }
+        Ok(full.prior)
     }
 }
 

@@ -76,7 +76,35 @@ impl<'a> Search<'a> {
             best =
                 [best, from_warm, from_cold].into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost));
         }
-        best
+        let rough = best.as_ref().and_then(|best| self.one_rough_input(best));
+        [best, rough].into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost))
+    }
+
+    /// Seen at ordinary lengths, a fast wiggle in one input looks like noise, and no gradient leads
+    /// to it. So where the fit is little better than noise, each input is tried alone.
+    fn one_rough_input(&self, best: &Fitted) -> Option<Fitted> {
+        let found = &best.prior.covariance;
+        let is_noise = found.nugget > 0.2 * found.variance
+            || found.lengths.iter().map(|length| length.powi(-2)).sum::<f64>() > 25.0;
+        if !(self.profiled
+            && self.recipe.lengths.is_none()
+            && self.recipe.nugget.is_none()
+            && self.active.len() > 1
+            && is_noise)
+        {
+            return None;
+        }
+        let alone = |rough: usize| {
+            let lengths = (0..self.active.len()).map(|input| if input == rough { 0.15f64 } else { 20.0 });
+            let (process, scale) =
+                self.process(found.kernel, &lengths.chain([0.3]).map(f64::ln).collect::<Vec<_>>())?;
+            Some((
+                process.log_determinant() + process.freedom() * scale.ln(),
+                process.prior().covariance.clone(),
+            ))
+        };
+        let (_, start) = (0..self.active.len()).filter_map(alone).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        self.descend(found.kernel, Some(&start), Some(best))
     }
 
     pub(crate) fn descend(

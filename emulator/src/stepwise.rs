@@ -100,17 +100,12 @@ mod tests {
         let faint = |x: &[f64]| 0.01 * (400.0 * x[3..].iter().sum::<f64>()).sin();
         let outputs: Vec<f64> = points
             .iter()
-            .map(|x| (2.0 * x[0]).exp() + 2.0 * x[1] + 0.3 * (19.0 * x[2]).cos() + faint(x))
+            .map(|x| 3.0 * x[0] * x[0] + 2.0 * x[1] + 0.3 * (19.0 * x[2]).cos() + faint(x))
             .collect();
         let process =
             Recipe { trend: Trend::Stepwise, ..Recipe::default() }.fit(&points, &outputs, None).unwrap();
         let covariance = &process.prior().covariance;
-        assert!(
-            covariance.active.starts_with(&[0])
-                && covariance.active.contains(&2)
-                && covariance.active.len() <= 4,
-            "{covariance:?}"
-        );
+        assert!(covariance.active == [2], "{covariance:?}");
         // The faint part has the variance 0.01²/2.
         assert!((2e-5..1.5e-4).contains(&covariance.nugget), "{covariance:?}");
     }

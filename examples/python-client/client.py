@@ -52,13 +52,17 @@ def main(access_file: Path) -> None:
 
         for event in studies.Watch(studies_pb2.WatchRequest(study=status.name)):
             if event.HasField("run"):
-                print(f"run {event.run.number} at {list(event.run.point.values)} gave {dict(event.run.outputs)}")
+                print(
+                    f"run {event.run.number} at {list(event.run.point.values)} gave {dict(event.run.outputs)}"
+                )
             else:
                 status = event.status
         if status.state != studies_pb2.STATE_FINISHED:
             sys.exit(f"the study did not finish: {status.error}")
 
-        answer = studies.Predict(studies_pb2.PredictRequest(study=status.name, points=[files_pb2.Point(values=[10, 0])]))
+        answer = studies.Predict(
+            studies_pb2.PredictRequest(study=status.name, points=[files_pb2.Point(values=[10, 0])])
+        )
         for name, mean, sd in zip(answer.outputs, answer.predictions[0].means, answer.predictions[0].sds):
             print(f"{name} at (10, 0) is {mean:.2f} with sd {sd:.1e}")
 

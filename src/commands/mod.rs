@@ -1,14 +1,24 @@
 //! One file for each command.
 
 mod check;
+mod control;
+mod coordinator;
+mod credentials;
+mod export;
 mod init;
 mod local;
+mod logs;
 mod pool;
 mod predict;
 mod remote;
 mod run;
+mod status;
+mod submit;
 mod validate;
+mod watch;
 mod worker;
+
+use std::time::Duration;
 
 use clap::Subcommand;
 
@@ -21,7 +31,20 @@ pub(crate) enum Command {
     Run(run::Run),
     Predict(predict::Predict),
     Validate(validate::Validate),
+    Coordinator(Box<coordinator::Coordinator>),
+    Credentials(credentials::Credentials),
     Worker(worker::Worker),
+    Submit(submit::Submit),
+    Status(status::Status),
+    Watch(watch::Watch),
+    /// Start no more runs of a study; those in progress finish
+    Pause(control::Control),
+    /// Go on with a study that was paused, was cancelled or failed
+    Resume(control::Control),
+    /// End a study's runs in progress, and keep its results
+    Cancel(control::Control),
+    Logs(logs::Logs),
+    Export(export::Export),
 }
 
 impl Command {
@@ -32,7 +55,17 @@ impl Command {
             Self::Run(command) => command.execute().await,
             Self::Predict(command) => command.execute().await,
             Self::Validate(command) => command.execute().await,
+            Self::Coordinator(command) => command.execute().await,
+            Self::Credentials(command) => command.execute(),
             Self::Worker(command) => command.execute().await,
+            Self::Submit(command) => command.execute().await,
+            Self::Status(command) => command.execute().await,
+            Self::Watch(command) => command.execute().await,
+            Self::Pause(command) => command.execute(async |client, study| client.pause(study).await).await,
+            Self::Resume(command) => command.execute(async |client, study| client.resume(study).await).await,
+            Self::Cancel(command) => command.execute(async |client, study| client.cancel(study).await).await,
+            Self::Logs(command) => command.execute().await,
+            Self::Export(command) => command.execute().await,
         }
     }
 
@@ -40,7 +73,8 @@ impl Command {
     pub(crate) fn log_level(&self) -> &'static str {
         match self {
             Self::Worker(worker) if worker.tethered => "error",
-            Self::Worker(_) => "info",
+            Self::Worker(_) | Self::Coordinator(_) => "info",
+            Self::Run(_) => "error",
             _ => "warn",
         }
     }
@@ -56,4 +90,14 @@ fn interruption() -> std::io::Result<impl Future<Output = ()>> {
             _ = terminate.recv() => {}
         }
     })
+}
+
+/// Reads a length of time in an argument.
+fn time(text: &str) -> Result<Duration, String> {
+    let sensible =
+        |time: &Duration| (Duration::from_millis(100)..=Duration::from_secs(366 * 86_400)).contains(time);
+    humantime::parse_duration(text)
+        .ok()
+        .filter(sensible)
+        .ok_or("give a time from 100ms to a year, such as 90s, 10m or \"2h 30m\"".to_owned())
 }

@@ -30,8 +30,7 @@ impl Run {
         let store = Store::open(&folder)?;
         store.require_sole(&study.name)?;
         let record = store.admit(study.clone())?;
-        let settings =
-            Settings { listen: "127.0.0.1:0".to_owned(), lease: Duration::from_secs(60), own_workers: true };
+        let settings = Settings { own_workers: true, ..Settings::default() };
         let coordinator = Coordinator::start(store, &settings).await?;
         let mut handle = coordinator.handle();
 
@@ -61,7 +60,7 @@ impl Run {
 
 /// Shows progress until the study ends.
 async fn follow(handle: &mut Handle, name: &str) -> Result<(), Failure> {
-    let mut view = ProgressView::new();
+    let mut view = ProgressView::new(false);
     loop {
         let status = handle.status(name).await?;
         view.show(&status);

@@ -24,17 +24,18 @@ pub(crate) struct Worker {
     /// Where runs' folders and undelivered results go [default: under the temporary folder]
     #[arg(long, value_name = "DIR")]
     work_dir: Option<PathBuf>,
-    /// How long this worker may live, such as 4h; it takes no run that would not finish
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    /// How long this worker may live, such as 4h; it takes no run that would not finish [default: until
+    /// SLURM_JOB_END_TIME]
+    #[arg(long, value_name = "TIME", value_parser = super::time)]
     wall_time: Option<Duration>,
     /// Leave after this long without a run, such as 5m
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = super::time)]
     idle_exit: Option<Duration>,
     /// Reach the coordinator here, instead of at the access file's address
     #[arg(long, value_name = "HOST:PORT")]
     address: Option<String>,
     /// A name that no other worker has [default: the host's name and a random suffix]
-    #[arg(long)]
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
     name: Option<String>,
     /// Leave when standard input closes
     #[arg(long, hide = true)]
@@ -52,7 +53,7 @@ impl Worker {
             node,
             slots: self.slots,
             labels: self.labels,
-            wall_time: self.wall_time,
+            wall_time: self.wall_time.or_else(slurm_time_left),
             idle_exit: self.idle_exit,
             tethered: self.tethered,
         };
@@ -77,4 +78,10 @@ fn private_temporary_folder() -> Result<PathBuf, Failure> {
         }
         Err(error) => Err(Failure::failed(format!("{}: {error}; give a --work-dir", folder.display()))),
     }
+}
+
+/// Slurm sets the variable from version 23.02. The worker leaves half a minute before that.
+fn slurm_time_left() -> Option<Duration> {
+    let end = Duration::from_secs(std::env::var("SLURM_JOB_END_TIME").ok()?.parse().ok()?);
+    end.checked_sub(std::time::UNIX_EPOCH.elapsed().ok()? + Duration::from_secs(30))
 }

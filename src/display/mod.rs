@@ -11,7 +11,7 @@ use calibrant_common::printable;
 
 pub(crate) use self::findings::findings;
 pub(crate) use self::grid::Grid;
-pub(crate) use self::progress::{ProgressView, has_ended};
+pub(crate) use self::progress::{ProgressView, has_ended, state_name};
 
 /// Prints a line on standard output.
 pub(crate) fn say(text: impl Display) -> std::io::Result<()> {

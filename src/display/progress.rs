@@ -12,6 +12,8 @@ const QUIET: Duration = Duration::from_secs(30);
 
 pub(crate) struct ProgressView {
     bar: ProgressBar,
+    /// Whether a lack of workers is news, as it is not while `run` starts its own.
+    tells_waiting: bool,
     /// The stage, tenth and state of the last plain line, its text, and when it was printed.
     last: Option<((u32, u32, State), String, Instant)>,
 }
@@ -20,11 +22,15 @@ pub(crate) fn has_ended(status: &StudyStatus) -> bool {
     !matches!(status.state(), State::Running | State::Paused)
 }
 
+pub(crate) fn state_name(status: &StudyStatus) -> String {
+    status.state().as_str_name().trim_start_matches("STATE_").to_lowercase()
+}
+
 impl ProgressView {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(tells_waiting: bool) -> Self {
         let style = ProgressStyle::with_template("{prefix} [{bar:24}] {wide_msg}")
             .unwrap_or(ProgressStyle::default_bar());
-        Self { bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")), last: None }
+        Self { bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")), tells_waiting, last: None }
     }
 
     pub(crate) fn show(&mut self, status: &StudyStatus) {
@@ -38,6 +44,10 @@ impl ProgressView {
             stage.remaining_uncertainty.map(|uncertainty| format!("uncertainty {}", rounded(uncertainty, 2))),
         );
         parts.extend((status.state() == State::Paused).then(|| "paused".to_owned()));
+        parts.extend(
+            (!status.waiting_for.is_empty() && self.tells_waiting)
+                .then(|| format!("waiting for {}", status.waiting_for)),
+        );
         let details = parts.join(", ");
 
         if !self.bar.is_hidden() {

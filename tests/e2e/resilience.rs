@@ -2,20 +2,9 @@
 
 use rustix::process::Signal;
 
-use crate::support::{Csv, Lab, assert_mentions, assert_near, is_alive, send, wait_until};
+use crate::support::{Csv, Lab, assert_mentions, assert_near, holding, is_alive, send, wait_until};
 
 const RUN: &str = "run study.toml --dir out --workers 2";
-
-/// Notes each start, and makes run `number` hang for as long as the file `hold` exists.
-fn holding(number: usize) -> String {
-    format!(
-        "echo $CALIBRANT_RUN >> $LAB/started; echo $PPID >> $LAB/workers
-if [ $CALIBRANT_RUN = {number} ] && [ -e $LAB/hold ]; then
-  sleep 1000 & echo $PPID $$ $! > $LAB/held.tmp; mv $LAB/held.tmp $LAB/held
-  while [ -e $LAB/hold ]; do sleep 0.05; done
-fi"
-    )
-}
 
 #[test]
 fn a_killed_workers_run_goes_to_another_and_is_no_failure() {

@@ -101,6 +101,7 @@ samples = 1000
             .current_dir(self.root())
             .env("TMPDIR", self.root())
             .env("LC_ALL", "C");
+        command.env("CALIBRANT_ACCESS", "state/client.json").env_remove("SLURM_JOB_END_TIME");
         command
     }
 
@@ -147,6 +148,29 @@ samples = 1000
     pub(crate) fn predict(&self, csv: &str) -> Csv {
         self.write("at.csv", csv);
         Csv::parse(&self.succeeds("predict study.toml --dir out --at at.csv").stdout)
+    }
+
+    /// Starts a coordinator on the folder `state`, with further arguments, and waits until it listens.
+    pub(crate) fn coordinator(&self, arguments: &str) -> Running {
+        self.serve(self.command(format!("coordinator --dir state {arguments}").trim()))
+    }
+
+    pub(crate) fn serve(&self, command: Command) -> Running {
+        let running = Running::new(command);
+        wait_until("the coordinator listens", || {
+            running.stderr().contains("listening") || running.stderr().contains("error")
+        });
+        assert_mentions(&running.stderr(), &["listening"]);
+        running
+    }
+
+    pub(crate) fn worker(&self, arguments: &str) -> Running {
+        self.start(format!("worker --access state/worker.json {arguments}").trim())
+    }
+
+    /// What `status --json` says of a study, or of all if `name` is empty.
+    pub(crate) fn status(&self, name: &str) -> Value {
+        serde_json::from_str(&self.succeeds(format!("status --json {name}").trim()).stdout).unwrap()
     }
 
     /// The process ids that simulators have appended to a file.
@@ -267,4 +291,15 @@ impl Csv {
 /// One block of `tests/data/reference.json`.
 pub(crate) fn reference(block: &str) -> Value {
     serde_json::from_str::<Value>(include_str!("../data/reference.json")).unwrap()[block].take()
+}
+
+/// For [`Lab::with_plane`]: notes each start, and makes run `number` hang for as long as the file `hold` exists.
+pub(crate) fn holding(number: usize) -> String {
+    format!(
+        "echo $CALIBRANT_RUN >> $LAB/started; echo $PPID >> $LAB/workers
+if [ $CALIBRANT_RUN = {number} ] && [ -e $LAB/hold ]; then
+  sleep 1000 & echo $PPID $$ $! > $LAB/held.tmp; mv $LAB/held.tmp $LAB/held
+  while [ -e $LAB/hold ]; do sleep 0.05; done
+fi"
+    )
 }

@@ -30,6 +30,8 @@ pub struct Outcome {
     /// All that the simulator gave, wanted or not. NaN stands for a value that cannot be used.
     pub outputs: Outputs,
     pub failure: Option<String>,
+    /// It was ended by SIGTERM or SIGKILL from someone other than the worker.
+    pub(crate) terminated: bool,
     /// The end of what it printed.
     pub log: String,
     /// The run's folder, if it was kept.

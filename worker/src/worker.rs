@@ -200,6 +200,9 @@ impl Worker {
         let (job, result) = joined.unwrap_or_else(|error| (error.id(), None));
         self.running.retain(|_, running| running.id() != job);
         self.last_busy = Instant::now();
+        // A batch system signals the simulator together with the worker, so a failure while draining
+        // says nothing of the run, which is given back.
+        let result = result.filter(|result| result.succeeded || !self.draining);
         let Some((ticket, result)) = result.and_then(|result| Some((result.ticket?, result))) else {
             // The heartbeat tells the coordinator that the slot is free.
             return self.beat();
@@ -225,7 +228,10 @@ impl Worker {
     fn is_done(&self) -> bool {
         let idle = self.options.idle_exit.is_some_and(|limit| self.last_busy.elapsed() > limit);
         let empty = self.running.is_empty() && self.undelivered.is_empty();
-        empty && (self.draining || idle) || self.time_left().is_some_and(|left| left.is_zero())
+        // An idle worker need not wait for an absent coordinator, since its results are spooled.
+        empty && self.draining
+            || self.running.is_empty() && idle
+            || self.time_left().is_some_and(|left| left.is_zero())
     }
 
     async fn leave(mut self, news: &mut mpsc::UnboundedReceiver<News>) {
@@ -265,6 +271,10 @@ async fn attempt(assignment: Assignment, packages: &Packages, work: &Path) -> Op
         Err(cause) => Outcome::failed(cause),
         Ok(package) => {
             let outcome = simulate(&package, &task, work).await;
+            if outcome.terminated {
+                // If the worker's own signal is on its way, let it arrive first.
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
             let kept = package
                 .simulator
                 .outputs

@@ -1,6 +1,6 @@
 //! `goal = "history-match"`: the region of parameters that could match the observations.
 //!
-//! Each wave starts with a refit on all runs so far, and only the latest emulators define the
+//! Each wave starts with a refit, and only the latest emulators define the
 //! region. So what an overconfident early wave ruled out is not lost for good.
 
 use calibrant_common::study::Acquisition as AcquisitionName;
@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::description::{marginals, named};
 use super::emulate::unresolved;
-use super::layout::{Subject, observed, target};
+use super::layout::{Subject, target};
 use super::matcher::region;
 use super::model::{Model, Refit};
 use super::{Advance, Fallible, Goal, Situation, State};
@@ -53,7 +53,7 @@ impl Goal for HistoryMatch {
         });
         let model = state.update_model(
             situation,
-            &Subject::Outputs(observed(situation.study)),
+            &Subject::Matching,
             if ends_wave { Refit::Now } else { Refit::WhenDue },
         )?;
         let region = region(situation.study, Some(stage), &model);
@@ -94,7 +94,7 @@ impl Goal for HistoryMatch {
         random: &mut Random,
     ) -> Fallible<Conclusion> {
         let (study, space) = (situation.study, &situation.study.space);
-        let model = state.update_model(situation, &Subject::Outputs(observed(study)), Refit::Now)?;
+        let model = state.update_model(situation, &Subject::Matching, Refit::Now)?;
         let region = region(study, Some(situation.stage), &model);
         let uncertainty = survey(situation, state, &model, &region, random).1;
         state.has_reached(situation, uncertainty, None);

@@ -17,6 +17,8 @@ const MOST_DIRECTIONS: usize = 32;
 pub(super) enum Subject {
     /// The likelihood of the observations.
     Likelihood,
+    /// The observed outputs, each by itself, where they may match.
+    Matching,
     /// These outputs, each by itself.
     Outputs(Vec<usize>),
 }
@@ -34,7 +36,7 @@ impl Layout {
     /// `runs` are the transformed outputs of the runs that the model is fitted to.
     pub(super) fn new(study: &Study, subject: &Subject, runs: &[&[f64]]) -> Fallible<Self> {
         let wanted = match subject {
-            Subject::Likelihood => observed(study),
+            Subject::Likelihood | Subject::Matching => observed(study),
             Subject::Outputs(outputs) => outputs.clone(),
         };
         let is_known = |&output: &usize| {
@@ -128,15 +130,6 @@ pub(super) fn measurements(study: &Study, outputs: &[usize]) -> Fallible<Measure
         }
     };
     Ok(Measurements::new(list.iter().map(|one| one.value).collect(), errors)?)
-}
-
-/// The sum of a run's squared errors against the observations that it has values for, each over
-/// its variance. It ranks runs, and ignores correlations.
-pub(super) fn misfit(study: &Study, run: &[f64]) -> f64 {
-    let squared = |one: &Observation| {
-        (run[one.output] - one.value).powi(2) / (one.variance + (one.half_width / 3.0).powi(2))
-    };
-    study.observations.list.iter().map(squared).filter(|squared| !squared.is_nan()).sum()
 }
 
 /// What an output should be, if it is observed.

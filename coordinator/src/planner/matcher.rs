@@ -7,7 +7,7 @@ use statrs::distribution::{ChiSquared, ContinuousCDF};
 
 use super::Memory;
 use super::data::Data;
-use super::layout::{Subject, observations_of, observed, target};
+use super::layout::{Subject, observations_of, target};
 use super::model::Model;
 use crate::record::StudyRecord;
 
@@ -26,13 +26,9 @@ impl Matcher {
         let study = &*record.study;
         let stage =
             (0..before.min(record.stage())).rfind(|&stage| study.stages[stage].goal == Goal::HistoryMatch)?;
-        let model = Model::restore(
-            &Memory::of(record, stage).fit?,
-            study,
-            &Data::of(record),
-            &Subject::Outputs(observed(study)),
-        )
-        .ok()?;
+        let model =
+            Model::restore(&Memory::of(record, stage).fit?, study, &Data::of(record), &Subject::Matching)
+                .ok()?;
         Some(Self { model, stage })
     }
 

@@ -17,6 +17,7 @@ mod predictor;
 mod recipes;
 mod scrutiny;
 mod situation;
+mod training;
 
 use std::sync::Arc;
 use std::time::Instant;

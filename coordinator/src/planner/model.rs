@@ -9,7 +9,8 @@ use serde_json::{Map, Value};
 
 use super::data::Data;
 use super::description::describe;
-use super::layout::{Layout, Subject, misfit, target};
+use super::layout::{Layout, Subject, target};
+use super::training::{at_most, far_from_matching};
 use super::{Fallible, Situation, State};
 
 /// The numbers that all Cholesky factors may hold together: 480 MB.
@@ -30,6 +31,9 @@ pub(super) struct Fit {
     /// The factor on each one's variance; none for a likelihood.
     #[serde(default)]
     widenings: Vec<f64>,
+    /// The places, in rising order, of runs that were left out for being far from a match.
+    #[serde(default)]
+    set_aside: Vec<usize>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,7 +96,15 @@ impl Model {
                 }
             }
         }
-        Self::build(study, data, subject, Hyperparameters::Estimated { start: stored })
+        let estimate = |start: Option<&Fit>, set_aside: &[usize]| {
+            Self::build(study, data, subject, Hyperparameters::Estimated { start, set_aside })
+        };
+        let mut far = if *subject == Subject::Matching { far_from_matching(study, data) } else { Vec::new() };
+        let (model, before) = (estimate(stored, &far)?, far.len());
+        // A run is needed after all if the emulators would not rule its point out without it.
+        let mut ruled_out = model.rule_out(study, &data.inputs.select(far.iter().copied())).into_iter();
+        far.retain(|_| ruled_out.next() == Some(true));
+        if far.len() == before { Ok(model) } else { estimate(Some(&model.fit), &far) }
     }
 
     /// The model as it was when it was fitted, without the runs since.
@@ -109,14 +121,15 @@ impl Model {
         subject: &Subject,
         hyperparameters: Hyperparameters,
     ) -> Fallible<Self> {
-        let (runs, earlier) = match hyperparameters {
-            Hyperparameters::Stored(fit) => (fit.runs, Some(fit)),
-            Hyperparameters::Estimated { start } => (data.len(), start),
+        let (runs, earlier, set_aside) = match hyperparameters {
+            Hyperparameters::Stored(fit) => (fit.runs, Some(fit), &fit.set_aside[..]),
+            Hyperparameters::Estimated { start, set_aside } => (data.len(), start, set_aside),
         };
         let rows =
             |runs: &[usize]| runs.iter().map(|&run| data.outputs[run].as_slice()).collect::<Vec<&[f64]>>();
-        let layout = Layout::new(study, subject, &rows(&training_runs(study, data, runs, MOST_RUNS)))?;
-        let training = training_runs(study, data, runs, room(layout.count()));
+        let wanted: Vec<usize> = (0..runs).filter(|run| set_aside.binary_search(run).is_err()).collect();
+        let layout = Layout::new(study, subject, &rows(&at_most(study, data, wanted.clone(), MOST_RUNS)))?;
+        let training = at_most(study, data, wanted.clone(), room(layout.count()));
         let encoded: Vec<Vec<f64>> = rows(&training).into_iter().map(|run| layout.encode(run)).collect();
         let earlier = earlier.filter(|fit| fit.outputs == layout.outputs);
 
@@ -156,15 +169,35 @@ impl Model {
             _ => processes.par_iter().zip(&layout.outputs).map(judge).unzip(),
         };
         let priors = processes.iter().map(|process| process.prior().clone()).collect();
-        let fit = Fit { runs, outputs: layout.outputs.clone(), priors, verdicts, widenings };
+        let fit = Fit {
+            runs,
+            outputs: layout.outputs.clone(),
+            priors,
+            verdicts,
+            widenings,
+            set_aside: set_aside.to_vec(),
+        };
         Ok(Self {
             layout,
             processes,
             fit,
             seen: data.numbers[..runs].to_vec(),
-            skipped: runs - training.len(),
+            skipped: wanted.len() - training.len(),
             surprised: false,
         })
+    }
+
+    fn rule_out(&self, study: &Study, points: &Points) -> Vec<bool> {
+        let mut ruled_out = vec![false; points.len()];
+        for (prediction, &output) in self.predict(points).iter().zip(&self.layout.outputs) {
+            let implausible = |point: usize| {
+                target(study, output).is_some_and(|target| {
+                    target.implausibility(prediction.means[point], prediction.variances[point]) > 4.0
+                })
+            };
+            ruled_out.iter_mut().enumerate().for_each(|(point, out)| *out |= implausible(point));
+        }
+        ruled_out
     }
 
     /// Adds the new runs one at a time, so that the rounding does not depend on how they arrived.
@@ -258,7 +291,7 @@ impl Model {
 #[derive(Clone, Copy)]
 enum Hyperparameters<'a> {
     Stored(&'a Fit),
-    Estimated { start: Option<&'a Fit> },
+    Estimated { start: Option<&'a Fit>, set_aside: &'a [usize] },
 }
 
 impl Fit {
@@ -280,21 +313,4 @@ fn caution(process: &Process) -> f64 {
 /// The most runs that so many emulators are conditioned on.
 fn room(emulators: usize) -> usize {
     (FACTOR_ROOM / emulators.max(1)).isqrt().min(MOST_RUNS)
-}
-
-/// At most `most` of the first `runs` runs: half of them those that fit the observations best, and
-/// half evenly from the others.
-fn training_runs(study: &Study, data: &Data, runs: usize, most: usize) -> Vec<usize> {
-    let mut order: Vec<usize> = (0..runs).collect();
-    if runs <= most {
-        return order;
-    }
-    let misfits: Vec<f64> = data.outputs[..runs].iter().map(|run| misfit(study, run)).collect();
-    order.sort_by(|&a, &b| misfits[a].total_cmp(&misfits[b]));
-    let (best, others) = order.split_at(most / 2);
-    let spread = most - best.len();
-    let mut chosen: Vec<usize> =
-        best.iter().copied().chain((0..spread).map(|step| others[step * others.len() / spread])).collect();
-    chosen.sort_unstable();
-    chosen
 }

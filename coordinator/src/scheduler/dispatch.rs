@@ -85,9 +85,8 @@ impl Scheduler {
         let fits = |run: &&RunId| {
             let run = &study.open[run];
             let here = self.independence(run, worker);
-            self.rules.own_workers
-                || here == INDEPENDENT
-                || !self.has_sound_worker(now, id, |other| self.independence(run, other) > here)
+            let has_better = || self.has_sound_worker(now, id, |other| self.independence(run, other) > here);
+            run.fits(state.time_left(now)) && (self.rules.own_workers || here == INDEPENDENT || !has_better())
         };
         let reserve = (study.wants_slots() && reserved < study.budget_left()).then_some(Use::Reserve);
         study.queue.iter().find(fits).map(|run| Use::Run(*run)).or(reserve)

@@ -1,5 +1,7 @@
 //! Which worker holds which attempt, and for how long.
 
+use std::time::Duration;
+
 use super::state::{Lease, StudyState};
 use super::{Effect, Ledger, Order, Pulse, Scheduler, Time};
 use crate::record::{Change, StudyId, Ticket, WorkerId};
@@ -47,7 +49,7 @@ impl Scheduler {
         let unlisted =
             worker.leases.iter().filter(|(ticket, lease)| lease.confirmed && !held.contains(ticket));
         for ticket in unlisted.map(|(ticket, _)| *ticket).collect::<Vec<Ticket>>() {
-            self.abandon(id, ticket);
+            self.abandon(now, id, ticket);
         }
         for &ticket in held {
             self.grant(now, id, ticket, true);
@@ -65,8 +67,10 @@ impl Scheduler {
 
     /// Gives a lease, or extends one.
     pub(super) fn grant(&mut self, now: Time, id: &WorkerId, ticket: Ticket, confirmed: bool) {
-        let lease = Lease { expires: now + self.rules.lease, confirmed };
-        let is_new = self.workers.entry(id.clone()).or_default().leases.insert(ticket, lease).is_none();
+        let leases = &mut self.workers.entry(id.clone()).or_default().leases;
+        let granted = leases.get(&ticket).map_or(now, |lease| lease.granted);
+        let is_new =
+            leases.insert(ticket, Lease { granted, expires: now + self.rules.lease, confirmed }).is_none();
         if let Some(study) = self.studies.get_mut(&ticket.study).filter(|_| is_new) {
             study.hold(ticket.run);
         }
@@ -80,17 +84,25 @@ impl Scheduler {
         }
     }
 
-    fn abandon(&mut self, id: &WorkerId, ticket: Ticket) {
+    fn abandon(&mut self, now: Time, id: &WorkerId, ticket: Ticket) {
+        if let Some(worker) = self.workers.get(id)
+            && let Some(((end, _), lease)) = worker.wall_time.zip(worker.leases.get(&ticket))
+            && let Some(run) =
+                self.studies.get_mut(&ticket.study).and_then(|study| study.open.get_mut(&ticket.run))
+            && end <= now + Duration::from_secs(1)
+        {
+            run.outlasted = run.outlasted.max(end.saturating_sub(lease.granted));
+        }
         self.release(id, ticket);
         if self.studies.contains_key(&ticket.study) {
             self.store(ticket.study, Change::Abandoned { ticket });
         }
     }
 
-    pub(super) fn dismiss(&mut self, id: &WorkerId) {
+    pub(super) fn dismiss(&mut self, now: Time, id: &WorkerId) {
         let held: Vec<Ticket> =
             self.workers.get(id).into_iter().flat_map(|worker| worker.leases.keys().copied()).collect();
-        held.into_iter().for_each(|ticket| self.abandon(id, ticket));
+        held.into_iter().for_each(|ticket| self.abandon(now, id, ticket));
         self.workers.remove(id);
     }
 
@@ -105,7 +117,7 @@ impl Scheduler {
                     .map(|(ticket, _)| (id.clone(), *ticket)),
             );
         }
-        expired.into_iter().for_each(|(id, ticket)| self.abandon(&id, ticket));
+        expired.into_iter().for_each(|(id, ticket)| self.abandon(now, &id, ticket));
         let lease = self.rules.lease;
         self.workers
             .retain(|_, worker| worker.connected || !worker.leases.is_empty() || now < worker.heard + lease);

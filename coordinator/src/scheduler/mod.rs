@@ -3,6 +3,7 @@
 //! It does no I/O and reads no clock. Whoever drives it must put every [`Effect::Store`] of a batch
 //! on disk before acting on any other effect of that batch; all promises rest on that.
 
+mod census;
 mod dispatch;
 mod leases;
 mod reports;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 use calibrant_common::Point;
 
+pub(crate) use self::census::{Offer, WorkerView};
 pub(crate) use self::state::{Ledger, OpenRun, Policy, StagePolicy};
 use self::state::{StudyState, WorkerState};
 use crate::record::{Change, Checkpoint, Conclusion, Phase, Report, RunId, StudyId, Ticket, WorkerId};
@@ -44,6 +46,8 @@ pub(crate) struct Pulse {
 pub(crate) enum Event {
     /// A study is new, was edited, or was read from the store.
     Admitted(StudyId, Ledger),
+    /// A study was started afresh under a new id.
+    Forgotten(StudyId),
     /// Pause, resume, cancel or fail.
     Ordered(StudyId, Phase, String),
     Planned(PlanRequest, Plan),
@@ -115,6 +119,10 @@ impl Scheduler {
     pub(crate) fn handle(&mut self, now: Time, event: Event) {
         match event {
             Event::Admitted(study, ledger) => self.admit(now, study, ledger),
+            Event::Forgotten(study) => {
+                self.studies.remove(&study);
+                self.cancel_where(|ticket| ticket.study == study);
+            }
             Event::Ordered(study, phase, message) => self.enter(study, phase, message),
             Event::Planned(request, plan) => self.follow(request, plan),
             Event::Joined { worker, node, labels, pulse } => self.join(now, &worker, node, labels, &pulse),
@@ -125,7 +133,7 @@ impl Scheduler {
             Event::Disconnected(worker) => {
                 self.workers.get_mut(&worker).into_iter().for_each(|state| state.connected = false)
             }
-            Event::Left(worker) => self.dismiss(&worker),
+            Event::Left(worker) => self.dismiss(now, &worker),
         }
     }
 
@@ -134,11 +142,6 @@ impl Scheduler {
         self.expire(now);
         self.dispatch(now);
         std::mem::take(&mut self.effects)
-    }
-
-    /// How many runs of a study are with workers.
-    pub(crate) fn in_progress(&self, study: StudyId) -> usize {
-        self.studies.get(&study).map_or(0, StudyState::in_progress)
     }
 
     fn store(&mut self, study: StudyId, change: Change) {

@@ -51,6 +51,19 @@ pub(crate) struct OpenRun {
     pub(crate) point: Point,
     pub(crate) last_attempt: AttemptId,
     pub(crate) failures: BTreeMap<AttemptId, WorkerId>,
+    /// The longest that it had been going when a worker's allocation ended under it.
+    pub(crate) outlasted: Duration,
+}
+
+impl OpenRun {
+    pub(crate) fn new(point: Point) -> Self {
+        Self { point, last_attempt: AttemptId(0), failures: BTreeMap::new(), outlasted: Duration::ZERO }
+    }
+
+    /// Whether it is worth starting with so much time left: clearly more than it has had before.
+    pub(super) fn fits(&self, time_left: Option<Duration>) -> bool {
+        time_left.is_none_or(|left| left > self.outlasted + self.outlasted / 10)
+    }
 }
 
 pub(super) struct Planning {
@@ -116,7 +129,7 @@ impl StudyState {
     pub(super) fn open_run(&mut self, point: Point) -> RunId {
         self.spent[self.stage] += 1;
         let id = RunId(self.spent.iter().sum::<usize>() as u64);
-        self.open.insert(id, OpenRun { point, last_attempt: AttemptId(0), failures: BTreeMap::new() });
+        self.open.insert(id, OpenRun::new(point));
         self.queue.insert(id);
         id
     }
@@ -150,20 +163,21 @@ impl StudyState {
         self.budget_left() > 0 && !self.waiting && (asynchronous || self.open.is_empty())
     }
 
-    /// The time to allow for a run on a worker that was given `lifetime` in all.
-    fn time_needed(&self, lifetime: Duration) -> Duration {
-        match (self.longest, self.policy.timeout) {
-            (Some(longest), timeout) => {
-                longest.saturating_add(longest / 5).min(timeout.unwrap_or(Duration::MAX))
-            }
-            // A time-out may be generous, and must not keep the first run from ever starting.
-            (None, Some(timeout)) => timeout.min(lifetime - lifetime / 10),
-            (None, None) => Duration::ZERO,
-        }
+    /// The time to allow for a run on a worker that was given `lifetime` in all. Margins and
+    /// time-outs may be generous, and must not keep even a new worker from starting a run.
+    pub(super) fn time_needed(&self, lifetime: Duration) -> Duration {
+        let with_margin = self.longest.map(|longest| longest.saturating_add(longest / 5));
+        let estimate = with_margin.into_iter().chain(self.policy.timeout).min().unwrap_or_default();
+        estimate.min(lifetime - lifetime / 10).max(self.longest.unwrap_or_default())
+    }
+
+    pub(super) fn accepts(&self, labels: &[String]) -> bool {
+        self.policy.labels.iter().all(|label| labels.contains(label))
     }
 }
 
 pub(super) struct Lease {
+    pub(super) granted: Time,
     pub(super) expires: Time,
     /// The worker has listed it, so a heartbeat that does not has given it up.
     pub(super) confirmed: bool,
@@ -212,12 +226,16 @@ impl WorkerState {
         self.health.get(&study).copied().unwrap_or_default()
     }
 
+    pub(super) fn time_left(&self, now: Time) -> Option<Duration> {
+        self.wall_time.map(|(end, _)| end.saturating_sub(now))
+    }
+
     /// Whether it could take a run of the study, had it a free slot.
     pub(super) fn suits(&self, study: &StudyState, now: Time, lease: Duration) -> bool {
         self.connected
             && now < self.heard + lease
             && self.slots > 0
-            && study.policy.labels.iter().all(|label| self.labels.contains(label))
+            && study.accepts(&self.labels)
             && self
                 .wall_time
                 .is_none_or(|(end, lifetime)| end.saturating_sub(now) > study.time_needed(lifetime))

@@ -4,18 +4,27 @@ use subtle::ConstantTimeEq;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
-/// Lets through the calls that bear one token. It sees only headers, so a stranger's message is
-/// refused before it is read.
+use crate::credentials::Credentials;
+
+/// Who may call a service.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Client,
+    Worker,
+    Either,
+}
+
+/// Lets through the calls that bear a role's token. It sees only headers, so a stranger's message
+/// is refused before it is read.
 #[derive(Clone)]
 pub(crate) struct Gate {
-    token: Arc<str>,
-    /// The other role's token: known, but not allowed here.
-    other: Arc<str>,
+    role: Role,
+    credentials: Arc<Credentials>,
 }
 
 impl Gate {
-    pub(crate) fn new(token: &str, other: &str) -> Self {
-        Self { token: token.into(), other: other.into() }
+    pub(crate) fn new(role: Role, credentials: Arc<Credentials>) -> Self {
+        Self { role, credentials }
     }
 }
 
@@ -26,16 +35,17 @@ impl Interceptor for Gate {
             .get("authorization")
             .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
         let is = |token: &str| given.is_some_and(|given| given.ct_eq(token.as_bytes()).into());
-        if is(&self.token) {
-            Ok(request)
-        } else if is(&self.other) {
-            Err(Status::permission_denied(
-                "this token is for the other role: workers use worker.json, and all else client.json",
-            ))
-        } else {
-            Err(Status::unauthenticated(
+        match (self.role, is(&self.credentials.client_token), is(&self.credentials.worker_token)) {
+            (_, false, false) => Err(Status::unauthenticated(
                 "the token is missing or wrong; use an access file from the coordinator's folder",
-            ))
+            )),
+            (Role::Client, false, _) => {
+                Err(Status::permission_denied("this is a worker's token; use client.json"))
+            }
+            (Role::Worker, _, false) => {
+                Err(Status::permission_denied("this is a client's token; use worker.json"))
+            }
+            _ => Ok(request),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! The gRPC services. They translate messages, and leave all decisions to the shell.
 
 mod gate;
+mod pages;
 mod studies;
+mod watch;
 mod workers;
 
 use tonic::Status;
 
-pub(crate) use self::gate::Gate;
+pub(crate) use self::gate::{Gate, Role};
 pub(crate) use self::studies::StudiesService;
 pub(crate) use self::workers::WorkersService;
 use crate::Error;

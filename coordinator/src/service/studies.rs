@@ -1,11 +1,19 @@
 //! `calibrant.v1.Studies`
 
-use calibrant_common::{InputError, Point, limits};
+use std::sync::Arc;
+
+use calibrant_common::{Bundle, File, InputError, Point, Study, limits};
 use calibrant_proto::v1;
 use calibrant_proto::v1::studies_server::Studies;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::{Error, Handle, Predictor, results};
+use super::pages::Page;
+use super::watch::{describe_run, follow};
+use crate::store::AttemptFilter;
+use crate::{Error, Handle, Phase, Predictor, results};
+
+type Reply<T> = tonic::Result<Response<T>>;
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -16,6 +24,11 @@ pub(crate) struct StudiesService {
 impl StudiesService {
     pub(crate) fn new(handle: Handle) -> Self {
         Self { handle }
+    }
+
+    async fn order(&self, request: Request<v1::StudyRequest>, phase: Phase) -> Reply<v1::StudyStatus> {
+        self.handle.order(&request.get_ref().study, phase).await?;
+        self.get_study(request).await
     }
 }
 
@@ -32,10 +45,98 @@ async fn aside<T: Send + 'static>(
 impl Studies for StudiesService {
     type ExportStream = tokio_stream::Iter<std::vec::IntoIter<tonic::Result<v1::FileChunk>>>;
 
-    async fn export(
+    type WatchStream = ReceiverStream<tonic::Result<v1::Event>>;
+
+    async fn submit(&self, request: Request<v1::SubmitRequest>) -> Reply<v1::StudyStatus> {
+        let v1::SubmitRequest { text, files, file_name } = request.into_inner();
+        let name = if file_name.is_empty() { "study.toml".to_owned() } else { file_name };
+        let read = move || {
+            let files = files
+                .into_iter()
+                .map(|file| (file.path, File { content: file.content.into(), executable: file.executable }));
+            let study = Study::from_bundle(Bundle { name, text, files: files.collect() })?;
+            study.runnable()?;
+            Ok(Arc::new(study))
+        };
+        let study = aside(read).await?;
+        self.handle.submit(study.clone()).await?;
+        Ok(Response::new(self.handle.status(&study.name).await?))
+    }
+
+    async fn get_study(&self, request: Request<v1::StudyRequest>) -> Reply<v1::StudyStatus> {
+        Ok(Response::new(self.handle.status(&request.get_ref().study).await?))
+    }
+
+    async fn list_studies(&self, request: Request<v1::ListStudiesRequest>) -> Reply<v1::ListStudiesResponse> {
+        let page = Page::new(request.get_ref().page_size, &request.get_ref().page_token);
+        let (studies, next_page_token) =
+            page.by_name(self.handle.totals().await?.studies, |study| &study.name);
+        Ok(Response::new(v1::ListStudiesResponse { studies, next_page_token }))
+    }
+
+    async fn watch(&self, request: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
+        let v1::WatchRequest { study, skip_runs } = request.into_inner();
+        self.handle.status(&study).await?;
+        Ok(Response::new(follow(self.handle.clone(), study, skip_runs as usize)))
+    }
+
+    async fn pause(&self, request: Request<v1::StudyRequest>) -> Reply<v1::StudyStatus> {
+        self.order(request, Phase::Paused).await
+    }
+
+    async fn resume(&self, request: Request<v1::StudyRequest>) -> Reply<v1::StudyStatus> {
+        self.order(request, Phase::Running).await
+    }
+
+    async fn cancel(&self, request: Request<v1::StudyRequest>) -> Reply<v1::StudyStatus> {
+        self.order(request, Phase::Cancelled).await
+    }
+
+    async fn list_runs(&self, request: Request<v1::ListRunsRequest>) -> Reply<v1::ListRunsResponse> {
+        let request = request.into_inner();
+        let (page, record) =
+            (Page::new(request.page_size, &request.page_token), self.handle.study(&request.study).await?);
+        let later =
+            record.runs.iter().skip(page.after()? as usize).map(|run| describe_run(&record.study, run));
+        let (runs, next_page_token) = page.fill(later, |run| run.number.to_string());
+        Ok(Response::new(v1::ListRunsResponse { runs, next_page_token }))
+    }
+
+    async fn list_attempts(
         &self,
-        request: Request<v1::ExportRequest>,
-    ) -> tonic::Result<Response<Self::ExportStream>> {
+        request: Request<v1::ListAttemptsRequest>,
+    ) -> Reply<v1::ListAttemptsResponse> {
+        let request = request.into_inner();
+        let page = Page::new(request.page_size, &request.page_token);
+        let filter = AttemptFilter {
+            after: page.after()?,
+            run: request.run,
+            only_failed: request.only_failed,
+            most: page.size + 1,
+        };
+        let later = self.handle.attempts(&request.study, filter).await?;
+        let (attempts, next_page_token) =
+            page.fill(later, |attempt| AttemptFilter::position(attempt).to_string());
+        Ok(Response::new(v1::ListAttemptsResponse { attempts, next_page_token }))
+    }
+
+    async fn list_workers(&self, request: Request<v1::ListWorkersRequest>) -> Reply<v1::ListWorkersResponse> {
+        let page = Page::new(request.get_ref().page_size, &request.get_ref().page_token);
+        let (workers, allocation_problem) = self.handle.workers().await?;
+        let workers = workers.into_iter().map(|worker| v1::Worker {
+            name: worker.id.0.to_string(),
+            node: worker.node,
+            labels: worker.labels,
+            slots: worker.slots as u32,
+            running: worker.running as u32,
+            connected: worker.connected,
+            set_aside: worker.set_aside,
+        });
+        let (workers, next_page_token) = page.by_name(workers.collect(), |worker| &worker.name);
+        Ok(Response::new(v1::ListWorkersResponse { workers, next_page_token, allocation_problem }))
+    }
+
+    async fn export(&self, request: Request<v1::StudyRequest>) -> Reply<Self::ExportStream> {
         let record = self.handle.study(&request.into_inner().study).await?;
         let files = aside(move || Ok(results::files(&record))).await??;
         let chunks = files.iter().flat_map(|(name, content)| {
@@ -46,10 +147,7 @@ impl Studies for StudiesService {
         Ok(Response::new(tokio_stream::iter(chunks.collect::<Vec<_>>())))
     }
 
-    async fn predict(
-        &self,
-        request: Request<v1::PredictRequest>,
-    ) -> tonic::Result<Response<v1::PredictResponse>> {
+    async fn predict(&self, request: Request<v1::PredictRequest>) -> Reply<v1::PredictResponse> {
         let request = request.into_inner();
         let record = self.handle.study(&request.study).await?;
         let most = limits::predicted_points(record.study.outputs.len());

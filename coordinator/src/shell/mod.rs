@@ -4,22 +4,27 @@
 //! sends anything. So the disk is written once for many results, and nothing is acknowledged that
 //! is not stored. Planning runs on other threads, and never holds it up.
 
+mod clock;
 mod handle;
 mod hosted;
+mod journal;
+mod requests;
 mod sessions;
 mod status;
 
 use std::collections::BTreeMap;
 use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use calibrant_common::did_you_mean;
 use tokio::sync::watch;
 
+use self::clock::Clock;
 pub use self::handle::Handle;
 use self::hosted::Hosted;
 pub(crate) use self::sessions::Session;
 use self::sessions::Sessions;
+pub(crate) use self::status::Totals;
 use crate::record::{Change, Phase, StudyId, StudyRecord};
 use crate::scheduler::{Effect, Event, Rules, Scheduler};
 use crate::{Error, Store};
@@ -36,11 +41,13 @@ pub(crate) struct Shell {
     scheduler: Scheduler,
     studies: BTreeMap<StudyId, Hosted>,
     sessions: Sessions,
-    started: Instant,
+    clock: Clock,
     inbox: mpsc::Receiver<Job>,
     handle: Handle,
     /// Marked whenever a study changes.
     changed: watch::Sender<()>,
+    /// Why Slurm jobs are not being submitted, if they should be.
+    allocation_problem: String,
     stopping: bool,
 }
 
@@ -53,10 +60,11 @@ impl Shell {
             scheduler: Scheduler::new(rules),
             studies: BTreeMap::new(),
             sessions: Sessions::default(),
-            started: Instant::now(),
+            clock: Clock::new(),
             inbox,
             handle: handle.clone(),
             changed,
+            allocation_problem: String::new(),
             stopping: false,
         };
         for name in shell.store.names()? {
@@ -76,7 +84,7 @@ impl Shell {
     }
 
     fn tell(&mut self, event: Event) {
-        self.scheduler.handle(self.started.elapsed(), event);
+        self.scheduler.handle(self.clock.now(), event);
     }
 
     /// Gives the scheduler a study as the store has it.
@@ -94,7 +102,7 @@ impl Shell {
 
     /// Carries out the scheduler's effects: first the store's, then the rest.
     fn flush(&mut self) -> Result<(), Error> {
-        let effects = self.scheduler.settle(self.started.elapsed());
+        let effects = self.scheduler.settle(self.clock.now());
         let mut stops = Vec::new();
         if effects.iter().any(|effect| matches!(effect, Effect::Store(..))) {
             let batch = self.store.batch()?;
@@ -103,6 +111,7 @@ impl Shell {
                     && let Some(hosted) = self.studies.get_mut(id)
                 {
                     batch.apply(&mut hosted.record, change)?;
+                    journal::log(&hosted.record.study.name, change);
                     if let Change::Reported { report, ends_run: true, .. } = change {
                         stops.extend(
                             hosted

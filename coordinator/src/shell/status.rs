@@ -4,8 +4,33 @@ use calibrant_proto::v1;
 
 use super::Shell;
 use crate::record::{Phase, StudyRecord};
+use crate::scheduler::WorkerView;
+
+/// The whole coordinator at one moment.
+pub(crate) struct Totals {
+    pub(crate) studies: Vec<v1::StudyStatus>,
+    pub(crate) workers: Vec<WorkerView>,
+    pub(crate) runs_wanted: usize,
+}
 
 impl Shell {
+    pub(super) fn totals(&self) -> Totals {
+        Totals {
+            studies: self.studies.values().map(|hosted| self.status(&hosted.record)).collect(),
+            workers: self.scheduler.workers().collect(),
+            runs_wanted: self.scheduler.demand(None),
+        }
+    }
+
+    fn waiting_for(&self, record: &StudyRecord) -> String {
+        let labels = record.study.launch.as_ref().map_or(&[][..], |launch| &launch.labels);
+        match labels {
+            _ if !self.scheduler.is_unserved(self.clock.last(), record.id) => String::new(),
+            [] => "a worker that can take its runs".to_owned(),
+            labels => format!("a worker with the labels {}", labels.join(", ")),
+        }
+    }
+
     pub(super) fn status(&self, record: &StudyRecord) -> v1::StudyStatus {
         let mut stages: Vec<v1::StageStatus> = (record.study.stages.iter().zip(&record.stages))
             .map(|(stage, stored)| v1::StageStatus {
@@ -28,23 +53,30 @@ impl Shell {
             }
         }
         let running = self.scheduler.in_progress(record.id);
-        let state = match record.phase {
-            Phase::Running => v1::State::Running,
-            Phase::Paused => v1::State::Paused,
-            Phase::Finished => v1::State::Finished,
-            Phase::Failed => v1::State::Failed,
-            Phase::Cancelled => v1::State::Cancelled,
-        };
         v1::StudyStatus {
             name: record.study.name.clone(),
-            state: state.into(),
+            state: v1::State::from(record.phase).into(),
             error: record.message.clone(),
             stage: (record.stage() + 1).min(stages.len()) as u32,
             succeeded: stages.iter().map(|stage| stage.succeeded).sum(),
             failed: stages.iter().map(|stage| stage.failed).sum(),
+            parameters: record.study.space.names().map(str::to_owned).collect(),
+            waiting_for: self.waiting_for(record),
             running: running as u32,
             queued: (record.runs.len() - record.ended.len()).saturating_sub(running) as u32,
             stages,
+        }
+    }
+}
+
+impl From<Phase> for v1::State {
+    fn from(phase: Phase) -> Self {
+        match phase {
+            Phase::Running => Self::Running,
+            Phase::Paused => Self::Paused,
+            Phase::Finished => Self::Finished,
+            Phase::Failed => Self::Failed,
+            Phase::Cancelled => Self::Cancelled,
         }
     }
 }

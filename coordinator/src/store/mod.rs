@@ -1,6 +1,7 @@
 //! The state folder's SQLite file, which one process owns at a time.
 
 mod admit;
+mod attempts;
 mod read;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 use rusqlite_migration::{M, Migrations};
 
+pub(crate) use self::attempts::AttemptFilter;
 use crate::Error;
 
 const DATABASE: &str = "calibrant.db";

@@ -118,14 +118,7 @@ impl Store {
         for run in &record.runs {
             ledger.spent[run.stage] += 1;
             if run.ending.is_none() {
-                ledger.open.insert(
-                    run.id,
-                    OpenRun {
-                        point: run.point.clone(),
-                        last_attempt: AttemptId(0),
-                        failures: BTreeMap::new(),
-                    },
-                );
+                ledger.open.insert(run.id, OpenRun::new(run.point.clone()));
             }
         }
         let attempts = self.each(

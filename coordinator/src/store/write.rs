@@ -17,6 +17,11 @@ pub(crate) struct Batch<'a> {
 }
 
 impl Store {
+    fn unwritable(&self, error: &dyn std::fmt::Display) -> Error {
+        let advice = "Is the disk or the quota full? Nothing was acknowledged that is not stored: make room and start again";
+        Error::at(&self.path)(format!("cannot be written: {error}. {advice}"))
+    }
+
     pub(crate) fn batch(&self) -> Result<Batch<'_>, Error> {
         let transaction = self.connection.unchecked_transaction().map_err(Error::at(&self.path))?;
         Ok(Batch {
@@ -31,11 +36,11 @@ impl Batch<'_> {
     /// Applies `change` to the record, and adds it to the batch.
     pub(crate) fn apply(&self, record: &mut StudyRecord, change: &Change) -> Result<(), Error> {
         record.apply(change);
-        self.store.explain(write(&self.transaction, record, change, self.now))
+        write(&self.transaction, record, change, self.now).map_err(|error| self.store.unwritable(&error))
     }
 
     pub(crate) fn commit(self) -> Result<(), Error> {
-        self.transaction.commit().map_err(Error::at(&self.store.path))
+        self.transaction.commit().map_err(|error| self.store.unwritable(&error))
     }
 }
 

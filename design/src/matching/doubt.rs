@@ -93,6 +93,10 @@ impl Region<'_> {
         random: &mut Random,
     ) -> Search {
         let mut search = survey.search(domain, references, candidates, random);
+        search = Search::weighted(domain, search.reference, search.log_weights, &{
+            let members = self.members(domain, survey, candidates);
+            members.select(random.permutation(members.len()).into_iter().take(candidates))
+        });
         let beliefs = self.surrogate.beliefs(&search.reference);
         let doubt = |(point, log_weight): (usize, &f64)| log_weight + self.reading(beliefs.at(point)).doubt;
         let doubts: Vec<f64> = search.log_weights.iter().enumerate().map(doubt).collect();
@@ -109,15 +113,18 @@ impl Region<'_> {
         search
     }
 
-    /// Up to `count` points of the region, each the farthest from `taken` and those before it. If
-    /// the survey has too few, the least implausible others make up the candidates.
+    /// Up to `count` points of the region, each the farthest from `taken` and those before it.
     pub fn spread(&self, domain: &dyn Domain, survey: &Survey, taken: &Points, count: usize) -> Points {
+        let candidates = self.members(domain, survey, 2 * count);
+        candidates.select(spread_out(&candidates, taken, count))
+    }
+
+    /// The survey's points in the region, made up to `least` with the least implausible others.
+    fn members(&self, domain: &dyn Domain, survey: &Survey, least: usize) -> Points {
         let density = |point: usize| survey.log_mass[point] + survey.log_proposal[point];
         let mut order: Vec<usize> = (0..survey.points.len()).collect();
         order.sort_by(|&a, &b| density(b).total_cmp(&density(a)));
         let members = order.iter().take_while(|&&point| density(point) > density(order[0]) - 3.0).count();
-        let candidates =
-            domain.snapped(&survey.points.select(order.into_iter().take(members.max(2 * count))));
-        candidates.select(spread_out(&candidates, taken, count))
+        domain.snapped(&survey.points.select(order.into_iter().take(members.max(least))))
     }
 }

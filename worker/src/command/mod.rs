@@ -51,7 +51,7 @@ pub(crate) async fn run(
     match process::run(&arguments, folder.path(), PARAMETERS_FILE, task, simulator.timeout).await {
         Err(cause) => outcome.failure = Some(cause),
         Ok(finished) => {
-            outcome.log = finished.log();
+            (outcome.log, outcome.terminated) = (finished.log(), finished.terminated);
             let answer = match &finished.failure {
                 Some(cause) => Err(cause.clone()),
                 None => answer(&finished, output, folder.path()),

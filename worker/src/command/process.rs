@@ -24,6 +24,7 @@ const LINGER: Duration = Duration::from_millis(500);
 pub(super) struct Finished {
     /// Why the program did not succeed.
     pub(super) failure: Option<String>,
+    pub(super) terminated: bool,
     pub(super) stdout: Capture,
     stderr: Capture,
 }
@@ -114,7 +115,7 @@ pub(super) async fn run(
 
     let (mut stdout, mut stderr) = (Capture::new(STDOUT_BYTES), Capture::new(limits::LOG_BYTES));
     let pipes = (child.stdout.take(), child.stderr.take());
-    let failure = {
+    let (failure, terminated) = {
         let mut reading =
             std::pin::pin!(async { tokio::join!(stdout.drain(pipes.0), stderr.drain(pipes.1)) });
         let mut ending = std::pin::pin!(end(&mut child, &group, limit));
@@ -126,7 +127,7 @@ pub(super) async fn run(
             }
         }
     };
-    Ok(Finished { failure, stdout, stderr })
+    Ok(Finished { failure, terminated, stdout, stderr })
 }
 
 /// A program that was just written is busy while another run's fork still holds it open.
@@ -142,20 +143,25 @@ async fn spawn(command: &mut Command) -> io::Result<Child> {
     command.spawn()
 }
 
-/// Waits for the program or its time limit, and then ends whatever is left of the group.
-async fn end(child: &mut Child, group: &Group, limit: Option<Duration>) -> Option<String> {
+/// Waits for the program or its time limit, and then ends whatever is left of the group. Returns
+/// the failure, and whether someone else's signal caused it.
+async fn end(child: &mut Child, group: &Group, limit: Option<Duration>) -> (Option<String>, bool) {
     let limit = limit.unwrap_or(Duration::MAX);
-    let failure = match timeout(limit, child.wait()).await {
-        Ok(Ok(status)) => describe(status),
-        Ok(Err(error)) => Some(format!("the simulator could not be waited for: {error}")),
+    let ending = match timeout(limit, child.wait()).await {
+        // A shell reports its child's signal as 128 plus its number.
+        Ok(Ok(status)) => (
+            describe(status),
+            matches!(status.signal().or(status.code().map(|code| code - 128)), Some(9 | 15)),
+        ),
+        Ok(Err(error)) => (Some(format!("the simulator could not be waited for: {error}")), false),
         Err(_) => {
             group.signal(Signal::TERM);
             let _ = timeout(GRACE, child.wait()).await;
-            Some(format!("the simulator timed out after {}", humantime::format_duration(limit)))
+            (Some(format!("the simulator timed out after {}", humantime::format_duration(limit))), false)
         }
     };
     group.signal(Signal::KILL);
-    failure
+    ending
 }
 
 fn describe(status: ExitStatus) -> Option<String> {

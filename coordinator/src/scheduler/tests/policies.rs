@@ -111,3 +111,16 @@ fn pausing_lets_runs_finish_and_cancelling_ends_them() {
     assert!(world.machines[0].running.is_empty());
     assert_eq!((world.stored(id).phase, world.stored(id).tally(None)), (Phase::Cancelled, (2, 0)));
 }
+
+#[test]
+fn a_run_that_outlasted_one_allocation_waits_for_a_longer_one() {
+    let mut machines = vec![Machine::with_slots(1); 3];
+    machines[0].ends = Some(50);
+    (machines[1].starts, machines[1].ends) = (55, Some(105));
+    (machines[2].starts, machines[2].ends) = (110, Some(300));
+    let mut world = World::new(1, machines);
+    world.simulator = |_| (80, false);
+    let id = world.submit("long", &stage(1, ""));
+    world.finish(300);
+    assert_eq!(world.assignments(id).iter().map(|(_, machine)| *machine).collect::<Vec<_>>(), [0, 2]);
+}

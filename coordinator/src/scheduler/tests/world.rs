@@ -34,6 +34,7 @@ pub(super) struct Machine {
     pub(super) labels: Vec<String>,
     /// Every run fails on it, at once.
     pub(super) sick: bool,
+    pub(super) starts: u64,
     pub(super) ends: Option<u64>,
     /// Raised by each crash, after which it is a new worker.
     life: usize,
@@ -266,7 +267,7 @@ impl World {
             }
         }
         let (worker, simulator, machine) = (self.name(index), self.simulator, &mut self.machines[index]);
-        if machine.ends.is_some_and(|end| now >= end) {
+        if now < machine.starts || machine.ends.is_some_and(|end| now >= end) {
             return;
         }
         let mut news = Vec::new();

@@ -1,0 +1,117 @@
+//! The coordinator under load on loopback: many workers, and many results.
+
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
+
+use calibrant_worker::{Options as WorkerOptions, work};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::Value;
+
+use crate::problems::Problem;
+use crate::study::Trial;
+use crate::{Fallible, Options, peak_megabytes};
+
+/// A process that is killed when this is dropped.
+pub(crate) struct Service(Child);
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Polls for up to ten minutes.
+fn wait_until(mut condition: impl FnMut() -> Fallible<bool>) -> Fallible {
+    let start = Instant::now();
+    while !condition()? {
+        if start.elapsed() > Duration::from_secs(600) {
+            return Err("it took over ten minutes".into());
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(())
+}
+
+impl Trial {
+    pub(crate) fn serve(&self, arguments: &str) -> Fallible<Service> {
+        Ok(Service(self.command(arguments).stderr(Stdio::null()).spawn()?))
+    }
+
+    pub(crate) fn coordinator(&self) -> Fallible<Service> {
+        let coordinator = self.serve("coordinator --dir state")?;
+        wait_until(|| Ok(self.path("state/client.json").exists()))?;
+        Ok(coordinator)
+    }
+
+    fn status(&self) -> Fallible<Value> {
+        Ok(serde_json::from_slice(&self.call("status --json --access state/client.json")?)?)
+    }
+
+    pub(crate) fn await_workers(&self, count: usize) -> Fallible {
+        wait_until(|| Ok(self.status()?["workers"].as_array().map(Vec::len) == Some(count)))
+    }
+
+    /// Submits the study, and returns the seconds until `runs` results are stored.
+    fn time_results(&self, runs: u64) -> Fallible<f64> {
+        let start = Instant::now();
+        self.call("submit study.toml --access state/client.json")?;
+        wait_until(|| Ok(self.status()?["studies"][0]["runs"]["succeeded"].as_u64() >= Some(runs)))?;
+        Ok(start.elapsed().as_secs_f64())
+    }
+}
+
+fn fixed_design(runs: u64) -> Fallible<Trial> {
+    Trial::new(
+        1,
+        &format!(
+            "{}[[stage]]\ngoal = 'emulate'\nruns = {runs}\ninitial = {runs}",
+            Problem::named("banana")?.text
+        ),
+    )
+}
+
+/// A thousand real workers, each with its own TLS connection, as tasks of this process.
+pub(crate) fn memory(_: &Options) -> Fallible {
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+    let trial = fixed_design(20_000)?;
+    let (coordinator, runtime) = (trial.coordinator()?, tokio::runtime::Runtime::new()?);
+    for number in 0..1000 {
+        runtime.spawn(work(WorkerOptions {
+            access: trial.path("state/worker.json"),
+            address: None,
+            name: format!("worker-{number}"),
+            node: "bench".to_owned(),
+            slots: 1,
+            labels: Vec::new(),
+            work: trial.path("work"),
+            wall_time: None,
+            idle_exit: None,
+            tethered: false,
+        }));
+    }
+    trial.await_workers(1000)?;
+    let idle = peak_megabytes(coordinator.0.id())?;
+    trial.time_results(15_000)?;
+    println!(
+        "With 1,000 workers the coordinator peaks at {idle:.0} MB, and at {:.0} MB after 15,000 results.",
+        peak_megabytes(coordinator.0.id())?
+    );
+    Ok(())
+}
+
+pub(crate) fn rate(_: &Options) -> Fallible {
+    const RUNS: u64 = 40_000;
+    let trial = fixed_design(RUNS)?;
+    let _coordinator = trial.coordinator()?;
+    let _workers: Vec<Service> = (0..4)
+        .map(|_| trial.serve("worker --access state/worker.json --work-dir work --slots 32"))
+        .collect::<Fallible<_>>()?;
+    trial.await_workers(4)?;
+    println!(
+        "{:.0} stored results a second, over {RUNS} runs on 4 workers of 32 slots.",
+        RUNS as f64 / trial.time_results(RUNS)?
+    );
+    Ok(())
+}

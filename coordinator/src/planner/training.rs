@@ -1,0 +1,66 @@
+//! Which runs an emulator is fitted to.
+
+use calibrant_common::Study;
+use calibrant_common::study::Observation;
+
+use super::data::Data;
+
+/// A history match always keeps this many runs for each parameter.
+const RUNS_A_PARAMETER: usize = 8;
+/// A run is far from matching if its squared errors average more than this.
+const FAR: f64 = 16.0;
+
+/// The sum of a run's squared errors against the observations that it has values for, each over
+/// its variance. It ranks runs, and ignores correlations.
+fn misfit(study: &Study, run: &[f64]) -> f64 {
+    let squared = |one: &Observation| {
+        (run[one.output] - one.value).powi(2) / (one.variance + (one.half_width / 3.0).powi(2))
+    };
+    study.observations.list.iter().map(squared).filter(|squared| !squared.is_nan()).sum()
+}
+
+/// The runs with their misfits, the best first.
+fn ranked(study: &Study, data: &Data, runs: impl IntoIterator<Item = usize>) -> Vec<(usize, f64)> {
+    let mut ranked: Vec<(usize, f64)> =
+        runs.into_iter().map(|run| (run, misfit(study, &data.outputs[run]))).collect();
+    ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
+    ranked
+}
+
+/// At most `most` of `runs`: half of them those that fit the observations best, and half evenly
+/// from the others.
+pub(super) fn at_most(study: &Study, data: &Data, runs: Vec<usize>, most: usize) -> Vec<usize> {
+    if runs.len() <= most {
+        return runs;
+    }
+    let ranked = ranked(study, data, runs);
+    let (best, others) = ranked.split_at(most / 2);
+    let spread = most - best.len();
+    let mut chosen: Vec<usize> = best
+        .iter()
+        .chain((0..spread).map(|step| &others[step * others.len() / spread]))
+        .map(|(run, _)| *run)
+        .collect();
+    chosen.sort_unstable();
+    chosen
+}
+
+/// The worst quarter of the runs, as far as they are far from matching. A simulator is smoother near
+/// the region than over the whole box, so an emulator of the region is better without them.
+pub(super) fn far_from_matching(study: &Study, data: &Data) -> Vec<usize> {
+    // What the study fixes is meant for all its runs.
+    if study.emulator.outputs.iter().any(|settings| settings.variance.is_some() || settings.lengths.is_some())
+    {
+        return Vec::new();
+    }
+    let kept = (3 * data.len() / 4).max(RUNS_A_PARAMETER * study.space.dimension());
+    let is_far = |(_, misfit): &(usize, f64)| *misfit > FAR * study.observations.list.len() as f64;
+    let mut far: Vec<usize> = ranked(study, data, 0..data.len())
+        .into_iter()
+        .skip(kept)
+        .filter(is_far)
+        .map(|(run, _)| run)
+        .collect();
+    far.sort_unstable();
+    far
+}

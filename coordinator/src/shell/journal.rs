@@ -1,0 +1,35 @@
+//! The log entries for what happens to a study. Users' text is quoted, so it cannot forge one.
+
+use tracing::{debug, info, warn};
+
+use crate::record::{Change, Phase};
+
+pub(super) fn log(study: &str, change: &Change) {
+    match change {
+        Change::Proposed { runs, .. } => debug!(study, runs = runs.len(), "proposed"),
+        Change::Assigned { ticket, worker } => {
+            debug!(study, run = ticket.run.0, worker = &*worker.0, "assigned")
+        }
+        Change::Abandoned { ticket } => info!(study, run = ticket.run.0, "an attempt was abandoned"),
+        Change::Reported { ticket, worker, report, .. } if report.succeeded => {
+            debug!(study, run = ticket.run.0, worker = &*worker.0, "succeeded")
+        }
+        Change::Reported { ticket, worker, report, ends_run } => {
+            warn!(
+                study,
+                run = ticket.run.0,
+                worker = &*worker.0,
+                cause = report.message,
+                retried = !ends_run,
+                "an attempt failed"
+            );
+        }
+        Change::Concluded { stage, conclusion, .. } => {
+            info!(study, stage = stage + 1, because = conclusion.stopped_because, "a stage finished")
+        }
+        Change::Entered { phase: Phase::Failed, message } => {
+            warn!(study, cause = message, "the study failed")
+        }
+        Change::Entered { phase, .. } => info!(study, "the study is {}", phase.name()),
+    }
+}

@@ -1,0 +1,120 @@
+//! What clients and workers can ask of the shell.
+
+use std::sync::Arc;
+
+use calibrant_common::Study;
+use calibrant_proto::v1;
+
+use super::{Handle, Totals};
+use crate::Error;
+use crate::record::{Phase, StudyRecord};
+use crate::scheduler::{Event, Offer, WorkerView};
+use crate::store::AttemptFilter;
+
+impl Handle {
+    /// Starts a study, or goes on with an edit of one. The same files again change nothing.
+    pub(crate) async fn submit(&self, study: Arc<Study>) -> Result<(), Error> {
+        self.ask(move |shell| {
+            let earlier = shell.find(&study.name).ok().map(|hosted| &hosted.record);
+            if earlier.is_some_and(|earlier| earlier.study.bundle == study.bundle) {
+                return Ok(());
+            }
+            let (earlier, record) = (earlier.map(|earlier| earlier.id), shell.store.admit(study)?);
+            if let Some(replaced) = earlier.filter(|earlier| *earlier != record.id) {
+                shell.studies.remove(&replaced);
+                shell.tell(Event::Forgotten(replaced));
+            }
+            tracing::info!(study = record.study.name, "submitted");
+            shell.changed.send_replace(());
+            shell.host(record)
+        })
+        .await
+    }
+
+    /// A snapshot of a study.
+    pub async fn study(&self, name: &str) -> Result<StudyRecord, Error> {
+        Ok(self.study_and_status(name).await?.0)
+    }
+
+    pub(crate) async fn study_and_status(&self, name: &str) -> Result<(StudyRecord, v1::StudyStatus), Error> {
+        let name = name.to_owned();
+        self.ask(move |shell| {
+            shell.find(&name).map(|hosted| (hosted.record.clone(), shell.status(&hosted.record)))
+        })
+        .await
+    }
+
+    pub async fn status(&self, name: &str) -> Result<v1::StudyStatus, Error> {
+        Ok(self.study_and_status(name).await?.1)
+    }
+
+    pub(crate) async fn totals(&self) -> Result<Totals, Error> {
+        self.ask(|shell| Ok(shell.totals())).await
+    }
+
+    /// The workers, and why Slurm jobs are not being submitted.
+    pub(crate) async fn workers(&self) -> Result<(Vec<WorkerView>, String), Error> {
+        self.ask(|shell| Ok((shell.scheduler.workers().collect(), shell.allocation_problem.clone()))).await
+    }
+
+    /// How many slots of the kind on `offer` the studies could keep busy.
+    pub(crate) async fn demand(&self, offer: Offer) -> Result<usize, Error> {
+        self.ask(move |shell| Ok(shell.scheduler.demand(Some(&offer)))).await
+    }
+
+    pub(crate) fn report_allocation(&self, problem: String) {
+        self.post(|shell| shell.allocation_problem = problem);
+    }
+
+    pub(crate) async fn attempts(
+        &self,
+        name: &str,
+        filter: AttemptFilter,
+    ) -> Result<Vec<v1::Attempt>, Error> {
+        let name = name.to_owned();
+        self.ask(move |shell| shell.store.attempts(shell.find(&name)?.record.id, filter)).await
+    }
+
+    /// Pauses, resumes or cancels a study. Asking for its present state changes nothing.
+    pub async fn order(&self, name: &str, phase: Phase) -> Result<(), Error> {
+        let name = name.to_owned();
+        self.ask(move |shell| {
+            let record = &shell.find(&name)?.record;
+            let resumable = phase == Phase::Running && record.phase != Phase::Finished;
+            if record.phase.has_ended() && record.phase != phase && !resumable {
+                let advice = if record.phase == Phase::Finished {
+                    "submit it with more runs or stages"
+                } else {
+                    "resume it"
+                };
+                return Err(Error::NotNow(format!(
+                    "`{name}` has ended ({}); to go on, {advice}",
+                    record.phase.name()
+                )));
+            }
+            shell.tell(Event::Ordered(record.id, phase, String::new()));
+            Ok(())
+        })
+        .await
+    }
+
+    pub(crate) async fn package(&self, digest: String) -> Result<v1::Package, Error> {
+        let (simulator, study) = self
+            .ask(move |shell| {
+                let hosted = shell
+                    .studies
+                    .values()
+                    .find(|hosted| hosted.digest == digest && !hosted.record.phase.has_ended());
+                let hosted = hosted.ok_or(Error::NotFound("no study uses this package".to_owned()))?;
+                Ok((hosted.simulator.clone(), hosted.record.study.clone()))
+            })
+            .await?;
+        let files = study.launch.iter().flat_map(|launch| &launch.files);
+        let files = files.map(|(path, file)| v1::File {
+            path: path.clone(),
+            content: file.content.to_vec(),
+            executable: file.executable,
+        });
+        Ok(v1::Package { simulator, files: files.collect() })
+    }
+}

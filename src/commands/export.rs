@@ -1,0 +1,30 @@
+use std::path::PathBuf;
+
+use calibrant_coordinator::results;
+use clap::Args;
+
+use super::remote::{self, Remote};
+use crate::display::note;
+use crate::failure::Failure;
+
+/// Write a study's result files as they stand
+#[derive(Args)]
+pub(crate) struct Export {
+    /// The study's name
+    name: String,
+    /// The folder to write them into
+    #[arg(long, value_name = "DIR")]
+    to: PathBuf,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Export {
+    pub(super) async fn execute(self) -> Result<(), Failure> {
+        let files = remote::export(&mut self.remote.connect().await?, &self.name).await?;
+        results::write(&self.to, &files)?;
+        let names: Vec<&str> = files.iter().map(|(name, _)| name.as_str()).collect();
+        note(format!("Results are in {}: {}", self.to.display(), names.join(", ")));
+        Ok(())
+    }
+}

@@ -1,0 +1,147 @@
+use calibrant_proto::v1::{self, StudyStatus};
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::remote::{Client, Remote, all_pages};
+use crate::display::{Grid, rounded, say, state_name};
+use crate::failure::Failure;
+
+/// Show a coordinator's studies and workers, or one study
+#[derive(Args)]
+pub(crate) struct Status {
+    /// The study's name
+    name: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Status {
+    pub(super) async fn execute(self) -> Result<(), Failure> {
+        let mut client = self.remote.connect().await?;
+        let Some(study) = self.name else { return overview(&mut client, self.json).await };
+        let status = client.get_study(v1::StudyRequest { study }).await?.into_inner();
+        if self.json {
+            return Ok(say(format!("{:#}", study_json(&status)))?);
+        }
+        let mut stages =
+            Grid::new(&["stage", "goal", "budget", "succeeded", "failed", "uncertainty", "stopped because"]);
+        for (index, stage) in status.stages.iter().enumerate() {
+            let uncertainty =
+                stage.remaining_uncertainty.map(|uncertainty| rounded(uncertainty, 2)).unwrap_or_default();
+            let counts = [stage.runs, stage.succeeded, stage.failed].map(|count| count.to_string());
+            stages.row(
+                [
+                    &[(index + 1).to_string(), stage.goal.clone()],
+                    &counts[..],
+                    &[uncertainty, stage.stopped_because.clone()],
+                ]
+                .concat(),
+            );
+        }
+        Ok(say(
+            format!("{}\n{stages}{}", studies_grid(std::slice::from_ref(&status)), status.error).trim_end()
+        )?)
+    }
+}
+
+async fn overview(client: &mut Client, as_json: bool) -> Result<(), Failure> {
+    let studies = all_pages(async |page_token| {
+        let page =
+            client.list_studies(v1::ListStudiesRequest { page_size: 0, page_token }).await?.into_inner();
+        Ok((page.studies, page.next_page_token))
+    })
+    .await?;
+    let mut problem = String::new();
+    let workers = all_pages(async |page_token| {
+        let page =
+            client.list_workers(v1::ListWorkersRequest { page_size: 1000, page_token }).await?.into_inner();
+        problem = page.allocation_problem;
+        Ok((page.workers, page.next_page_token))
+    })
+    .await?;
+    if as_json {
+        let worker = |one: &v1::Worker| json!({ "name": one.name, "node": one.node, "labels": one.labels, "slots": one.slots, "running": one.running, "state": worker_state(one) });
+        let (studies, workers): (Vec<Value>, Vec<Value>) =
+            (studies.iter().map(study_json).collect(), workers.iter().map(worker).collect());
+        return Ok(say(format!(
+            "{:#}",
+            json!({ "studies": studies, "workers": workers, "allocation_problem": unless_empty(&problem) })
+        ))?);
+    }
+    let mut grid = Grid::new(&["worker", "node", "state", "busy", "labels"]);
+    for one in &workers {
+        grid.row(vec![
+            one.name.clone(),
+            one.node.clone(),
+            worker_state(one).to_owned(),
+            format!("{}/{}", one.running, one.slots),
+            one.labels.join(","),
+        ]);
+    }
+    let parts = [
+        if studies.is_empty() {
+            "No study has been submitted.\n".to_owned()
+        } else {
+            studies_grid(&studies).to_string()
+        },
+        if workers.is_empty() { "No worker is connected.\n".to_owned() } else { grid.to_string() },
+        unless_empty(&problem).map(|problem| format!("Slurm: {problem}")).unwrap_or_default(),
+    ];
+    Ok(say(parts.join("\n").trim_end())?)
+}
+
+fn unless_empty(text: &str) -> Option<&str> {
+    (!text.is_empty()).then_some(text)
+}
+
+fn worker_state(worker: &v1::Worker) -> &'static str {
+    match worker {
+        v1::Worker { connected: false, .. } => "disconnected",
+        v1::Worker { slots: 0, .. } => "draining",
+        v1::Worker { set_aside: true, .. } => "set-aside",
+        _ => "ready",
+    }
+}
+
+fn studies_grid(studies: &[StudyStatus]) -> Grid {
+    let mut grid = Grid::new(&["study", "state", "stage", "succeeded", "failed", "running", "queued", ""]);
+    for study in studies {
+        let counts =
+            [study.succeeded, study.failed, study.running, study.queued].map(|count| count.to_string());
+        let waiting =
+            unless_empty(&study.waiting_for).map(|what| format!("waiting for {what}")).unwrap_or_default();
+        grid.row(
+            [
+                &[study.name.clone(), state_name(study), format!("{}/{}", study.stage, study.stages.len())],
+                &counts[..],
+                &[waiting],
+            ]
+            .concat(),
+        );
+    }
+    grid
+}
+
+fn study_json(study: &StudyStatus) -> Value {
+    let stage = |stage: &v1::StageStatus| {
+        json!({
+            "goal": stage.goal,
+            "budget": stage.runs,
+            "runs": { "succeeded": stage.succeeded, "failed": stage.failed },
+            "remaining_uncertainty": stage.remaining_uncertainty,
+            "stopped_because": unless_empty(&stage.stopped_because),
+        })
+    };
+    json!({
+        "name": study.name,
+        "state": state_name(study),
+        "error": unless_empty(&study.error),
+        "waiting_for": unless_empty(&study.waiting_for),
+        "runs": { "succeeded": study.succeeded, "failed": study.failed, "running": study.running, "queued": study.queued },
+        "stage": study.stage,
+        "stages": study.stages.iter().map(stage).collect::<Vec<_>>(),
+    })
+}
