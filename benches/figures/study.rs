@@ -57,7 +57,7 @@ impl Trial {
 
     /// The points in one of the result files.
     pub(crate) fn points(&self, file: &str, space: &Space) -> Fallible<Vec<Point>> {
-        Ok(Table::open(&self.path(file), &[])?.points(space)?)
+        Ok(Table::open(&self.path(file), &space.names().collect::<Vec<_>>())?.points(space)?)
     }
 
     /// Runs the study, and returns the planner's seconds for each decision that proposed runs.

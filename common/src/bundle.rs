@@ -30,9 +30,9 @@ pub fn is_contained(path: &str) -> bool {
     path.len() < 1024 && path.split('/').all(|part| !matches!(part, "" | "." | "..") && !part.contains('\0'))
 }
 
-/// `path` without `./` and repeated or final slashes.
+/// `path` with `/` for Windows' `\`, and without `./` and repeated or final slashes.
 pub(crate) fn tidy(path: &str) -> String {
-    let parts: Vec<&str> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+    let parts: Vec<&str> = path.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")).collect();
     format!("{}{}", if path.starts_with('/') { "/" } else { "" }, parts.join("/"))
 }
 
@@ -84,19 +84,22 @@ impl Collector {
 
     pub(crate) fn has_file(&self, path: &str) -> bool {
         match &self.origin {
-            Origin::Disk { folder, .. } => folder.join(path).is_file(),
+            Origin::Disk { folder, .. } => folder.join(tidy(path)).is_file(),
             Origin::Sent(files) => files.contains_key(&tidy(path)),
         }
     }
 
     pub(crate) fn read(&mut self, path: &str) -> Result<File, String> {
+        if path.contains(char::is_control) {
+            return Err(format!("the path {path:?} holds a control character; write / for \\ in paths"));
+        }
         let key = tidy(path);
         if let Some(file) = self.used.get(&key) {
             return Ok(file.clone());
         }
         let file = match &self.origin {
             Origin::Disk { folder, .. } => {
-                let full = folder.join(path);
+                let full = folder.join(&key);
                 let content =
                     read_bounded(&full, limits::FILE_BYTES).map_err(|cause| format!("`{path}` {cause}"))?;
                 let executable = full.metadata().is_ok_and(|about| about.permissions().mode() & 0o100 != 0);

@@ -6,12 +6,15 @@
 mod builtin;
 mod bundle;
 mod error;
+mod field;
 pub mod limits;
 mod names;
-mod simulator;
+pub mod simulator;
 mod space;
 pub mod study;
 pub mod table;
+mod template;
+pub mod text;
 
 pub use builtin::Builtin;
 pub use bundle::{Bundle, File, Files, digest, is_contained};
@@ -20,3 +23,4 @@ pub use names::{did_you_mean, printable};
 pub use simulator::{Method, Simulator};
 pub use space::{Parameter, Point, Prior, Scale, Space};
 pub use study::Study;
+pub use template::Template;

@@ -12,6 +12,8 @@ pub const OUTPUTS: usize = 10_000;
 pub const STAGES: usize = 100;
 /// In all stages together.
 pub const RUNS: usize = 200_000;
+/// In one `tell`.
+pub const TOLD_RUNS: usize = 10_000;
 pub const BATCH: usize = 1024;
 /// Of one worker.
 pub const SLOTS: u32 = 4096;

@@ -91,8 +91,29 @@ pub struct Run {
     pub stage: usize,
     pub seed: u64,
     pub point: Point,
-    /// `None` while the run is open.
     pub ending: Option<Ending>,
+    /// It was suggested to someone, or told by them, and goes to no worker.
+    pub by_hand: bool,
+    /// It will not be made, and costs no budget.
+    pub withdrawn: bool,
+}
+
+impl Run {
+    fn new(study: &Study, id: RunId, stage: usize, point: Point) -> Self {
+        Self {
+            id,
+            stage,
+            seed: run_seed(study.seed, id),
+            point,
+            ending: None,
+            by_hand: false,
+            withdrawn: false,
+        }
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.ending.is_none() && !self.withdrawn
+    }
 }
 
 /// The one result that counts for a run.
@@ -201,6 +222,23 @@ pub(crate) enum Change {
         report: Report,
         ends_run: bool,
     },
+    HandedOut {
+        run: RunId,
+    },
+    Withdrawn {
+        run: RunId,
+    },
+    /// A result from outside, for an open run or the next new one, with the point as it was run.
+    Told {
+        run: RunId,
+        stage: usize,
+        point: Point,
+        report: Report,
+    },
+    /// A stage has new results, so its conclusion no longer holds.
+    Reopened {
+        stage: usize,
+    },
     Concluded {
         stage: usize,
         conclusion: Arc<Conclusion>,
@@ -259,26 +297,42 @@ impl StudyRecord {
         )
     }
 
+    /// All runs but the withdrawn ones.
+    pub(crate) fn counted_runs(&self) -> impl Iterator<Item = &Arc<Run>> {
+        self.runs.iter().filter(|run| !run.withdrawn)
+    }
+
+    fn run_mut(&mut self, id: RunId) -> &mut Run {
+        Arc::make_mut(&mut self.runs[id.0 as usize - 1])
+    }
+
+    fn end(&mut self, id: RunId, report: &Report) {
+        self.run_mut(id).ending =
+            Some(Ending::new(self.ended.len(), report.succeeded, &report.outputs, &self.study.outputs));
+        self.ended.push(id);
+    }
+
     pub(crate) fn apply(&mut self, change: &Change) {
         match change {
             Change::Proposed { stage, runs, checkpoint } => {
-                let seed = self.study.seed;
-                let run = |(id, point): &(RunId, Point)| Run {
-                    id: *id,
-                    stage: *stage,
-                    seed: run_seed(seed, *id),
-                    point: point.clone(),
-                    ending: None,
-                };
-                self.runs.extend(runs.iter().map(run).map(Arc::new));
+                self.runs.extend(
+                    runs.iter()
+                        .map(|(id, point)| Arc::new(Run::new(&self.study, *id, *stage, point.clone()))),
+                );
                 self.stages[*stage].remember(checkpoint);
             }
-            Change::Reported { ticket, report, ends_run: true, .. } => {
-                let ending =
-                    Ending::new(self.ended.len(), report.succeeded, &report.outputs, &self.study.outputs);
-                Arc::make_mut(&mut self.runs[ticket.run.0 as usize - 1]).ending = Some(ending);
-                self.ended.push(ticket.run);
+            Change::Reported { ticket, report, ends_run: true, .. } => self.end(ticket.run, report),
+            Change::HandedOut { run } => self.run_mut(*run).by_hand = true,
+            Change::Withdrawn { run } => self.run_mut(*run).withdrawn = true,
+            Change::Told { run, stage, point, report } => {
+                if self.run(*run).is_none() {
+                    self.runs.push(Arc::new(Run::new(&self.study, *run, *stage, point.clone())));
+                }
+                let told = self.run_mut(*run);
+                (told.point, told.by_hand, told.withdrawn) = (point.clone(), true, false);
+                self.end(*run, report);
             }
+            Change::Reopened { stage } => self.stages[*stage].conclusion = None,
             Change::Concluded { stage, conclusion, checkpoint } => {
                 self.stages[*stage].conclusion = Some(conclusion.clone());
                 self.stages[*stage].remember(checkpoint);

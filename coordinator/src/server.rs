@@ -33,6 +33,8 @@ pub struct Settings {
     pub lease: Duration,
     /// Whether the workers are this process's children, and end with it.
     pub own_workers: bool,
+    /// Whether it serves only to suggest runs and take their results.
+    pub by_hand: bool,
     /// A `secrets.json` to use instead of the folder's.
     pub secrets: Option<PathBuf>,
     pub certificate: Option<OwnCertificate>,
@@ -48,6 +50,7 @@ impl Default for Settings {
             advertise: None,
             lease: Duration::from_secs(60),
             own_workers: false,
+            by_hand: false,
             secrets: None,
             certificate: None,
             metrics: None,
@@ -77,8 +80,10 @@ impl Coordinator {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
         let (listener, address) = listen(&settings.listen, last_port(&folder)).await?;
-        let (shell, handle) =
-            Shell::new(store, Rules { lease: settings.lease, own_workers: settings.own_workers })?;
+        let (shell, handle) = Shell::new(
+            store,
+            Rules { lease: settings.lease, own_workers: settings.own_workers, by_hand: settings.by_hand },
+        )?;
         let router = services(&handle, &credentials, settings)?;
         let mut servers = JoinSet::new();
         if let Some(metrics) = &settings.metrics {

@@ -13,6 +13,9 @@ pub trait Domain: Sync {
         vec![0.0; points.len()]
     }
 
+    /// Moves candidates for runs away from where a run would fail.
+    fn make_safe(&self, _points: &mut Points) {}
+
     /// All of `points`, snapped.
     fn snapped(&self, points: &Points) -> Points {
         let mut points = points.clone();

@@ -14,6 +14,7 @@ mod sampling;
 mod space_filling;
 mod surrogate;
 mod survey;
+mod viability;
 
 pub use acquisition::{Acquisition, Search};
 pub use calibration::{Directions, Errors, Measurements};
@@ -24,3 +25,4 @@ pub use sampling::{LevelSet, Mixture, Samples, sample_below, sample_density};
 pub use space_filling::{maximin_latin_hypercube, spread_out};
 pub use surrogate::{Imputation, Surrogate};
 pub use survey::Survey;
+pub use viability::Viability;

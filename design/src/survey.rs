@@ -101,6 +101,11 @@ impl Survey {
         (log_sum(&self.log_error) - log_sum(&self.log_mass)).exp().min(2.0)
     }
 
+    /// Points in proportion to the answer, with repeats.
+    pub fn draws(&self, count: usize, random: &mut Random) -> Points {
+        self.points.select(random.resample(&normalised(&self.log_mass, 1.0), count))
+    }
+
     /// At most `references` points in proportion to the doubt, and `candidates` near them.
     pub fn search(
         &self,

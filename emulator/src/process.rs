@@ -63,6 +63,8 @@ pub struct Process {
     prior: Prior,
     inputs: Points,
     outputs: Vec<f64>,
+    /// Each run's own variance, beyond the nugget.
+    noise: Vec<f64>,
     /// L
     factor: Factor,
     /// L⁻¹H
@@ -85,19 +87,41 @@ const TILE: usize = 192;
 impl Process {
     /// Adjusts `prior` by runs, in O(n³).
     pub fn condition(prior: Prior, inputs: Points, outputs: Vec<f64>) -> Result<Self, Error> {
-        check(&prior, &inputs, &outputs)?;
-        let factor = Factor::of(prior.covariance.among(&inputs))?;
+        let noise = vec![0.0; outputs.len()];
+        Self::condition_with_noise(prior, inputs, outputs, noise)
+    }
+
+    /// Adjusts `prior` by runs that each have a known variance of their own. Predictions are of the
+    /// function itself, without such noise.
+    pub fn condition_with_noise(
+        prior: Prior,
+        inputs: Points,
+        outputs: Vec<f64>,
+        noise: Vec<f64>,
+    ) -> Result<Self, Error> {
+        check(&prior, &inputs, &outputs, &noise)?;
+        let factor = Factor::of(with_noise(prior.covariance.among(&inputs), &noise))?;
         let (known, design) = prior.mean.split(&inputs);
         let solved = (factor.solve(design), factor.solve(column(&outputs) - known));
-        Self::assemble(prior, inputs, outputs, factor, solved)
+        Self::assemble(prior, (inputs, outputs, noise), factor, solved)
     }
 
     /// Adjusts by further runs, in O(n²) for each.
     pub fn extended(&self, inputs: &Points, outputs: &[f64]) -> Result<Self, Error> {
-        check(&self.prior, inputs, outputs)?;
+        self.extended_with_noise(inputs, outputs, &vec![0.0; outputs.len()])
+    }
+
+    /// Adjusts by further runs that each have a known variance of their own.
+    pub fn extended_with_noise(
+        &self,
+        inputs: &Points,
+        outputs: &[f64],
+        noise: &[f64],
+    ) -> Result<Self, Error> {
+        check(&self.prior, inputs, outputs, noise)?;
         let covariance = &self.prior.covariance;
         let solved = self.factor.solve_rows(covariance.between(inputs, &self.inputs));
-        let mut unexplained = covariance.among(inputs);
+        let mut unexplained = with_noise(covariance.among(inputs), noise);
         add_product(&mut unexplained, -1.0, view(&solved), view(&solved).transpose());
         let corner = Factor::of(unexplained)?;
         let solve_below = |above: &Matrix, mut below: Matrix| {
@@ -111,20 +135,13 @@ impl Process {
         );
         let mut all_inputs = self.inputs.clone();
         all_inputs.append(inputs);
-        let all_outputs = [&self.outputs, outputs].concat();
-        Self::assemble(
-            self.prior.clone(),
-            all_inputs,
-            all_outputs,
-            self.factor.extended(&solved, &corner),
-            solves,
-        )
+        let runs = (all_inputs, [&self.outputs, outputs].concat(), [&self.noise, noise].concat());
+        Self::assemble(self.prior.clone(), runs, self.factor.extended(&solved, &corner), solves)
     }
 
     fn assemble(
         prior: Prior,
-        inputs: Points,
-        outputs: Vec<f64>,
+        (inputs, outputs, noise): (Points, Vec<f64>, Vec<f64>),
         factor: Factor,
         (solved_design, solved_outputs): (Matrix, Matrix),
     ) -> Result<Self, Error> {
@@ -142,6 +159,7 @@ impl Process {
             prior,
             inputs,
             outputs,
+            noise,
             factor,
             solved_design,
             solved_outputs,
@@ -165,6 +183,11 @@ impl Process {
     /// What the runs gave.
     pub fn outputs(&self) -> &[f64] {
         &self.outputs
+    }
+
+    /// Each run's own variance.
+    pub fn noise(&self) -> &[f64] {
+        &self.noise
     }
 
     /// Predicts at any number of points, in parallel and with memory bounded by tiles.
@@ -245,16 +268,21 @@ impl Process {
     }
 }
 
-fn check(prior: &Prior, inputs: &Points, outputs: &[f64]) -> Result<(), Error> {
+fn with_noise(mut covariance: Matrix, noise: &[f64]) -> Matrix {
+    noise.iter().enumerate().for_each(|(run, noise)| covariance[(run, run)] += noise);
+    covariance
+}
+
+fn check(prior: &Prior, inputs: &Points, outputs: &[f64], noise: &[f64]) -> Result<(), Error> {
     let covariance = &prior.covariance;
     let mut used = prior.mean.inputs().chain(covariance.active.iter().copied());
-    if inputs.len() != outputs.len() {
+    if inputs.len() != outputs.len() || noise.len() != outputs.len() {
         Err(Error::Invalid("each run needs one output"))
     } else if covariance.active.len() != covariance.lengths.len()
         || used.any(|input| input >= inputs.dimension())
     {
         Err(Error::Invalid("the prior does not fit the inputs' dimension"))
-    } else if !outputs.iter().chain(inputs.iter().flatten()).all(|value| value.is_finite()) {
+    } else if !outputs.iter().chain(noise).chain(inputs.iter().flatten()).all(|value| value.is_finite()) {
         Err(Error::Invalid("the runs' inputs and outputs must be finite"))
     } else {
         Ok(())

@@ -1,9 +1,10 @@
+use std::collections::HashSet;
 use std::path::PathBuf;
 
-use calibrant_common::Study;
 use calibrant_common::table::number;
+use calibrant_common::{Method, Study};
 use calibrant_coordinator::Report;
-use calibrant_worker::{Package, Task, simulate};
+use calibrant_worker::{Package, Task, inputs, simulate};
 use clap::Args;
 
 use super::interruption;
@@ -32,7 +33,11 @@ impl Check {
         say(format!("{} is valid: {}.", self.study.display(), sizes.join(", ")))?;
         let Some(launch) = &study.launch else { return Ok(say("It has no simulator to try.")?) };
 
-        let task = Task { run: 0, seed: 1, point: study.space.point_at(&vec![0.5; study.space.dimension()]) };
+        let task = Task {
+            run: 0,
+            seed: 1,
+            point: study.as_sent(study.space.point_at(&vec![0.5; study.space.dimension()])),
+        };
         let mut sent = Grid::new(&["parameter", "sent"]);
         study
             .space
@@ -50,6 +55,13 @@ impl Check {
             Package { simulator: launch.simulator.clone(), files: launch.files.clone() },
             std::env::temp_dir(),
         );
+        show_inputs(&package, &task)?;
+        if !launch.unplaced().is_empty() {
+            say(format!(
+                "Warning: no template or argument has a place for `{}`.\n",
+                launch.unplaced().join("`, `")
+            ))?;
+        }
         let outcome = tokio::select! {
             outcome = simulate(&package, &task, &work) => outcome,
             () = interruption()? => return Err(Failure::Interrupted),
@@ -76,4 +88,25 @@ impl Check {
         }
         Ok(say(format!("The simulator works, and took {:.3} s.", outcome.duration.as_secs_f64()))?)
     }
+}
+
+/// Shows the lines of each input file that were made for this run.
+fn show_inputs(package: &Package, task: &Task) -> Result<(), Failure> {
+    for (name, content) in inputs(package, task).map_err(Failure::bad_input)? {
+        let Method::Command(program) = &package.simulator.method else { continue };
+        let template = program
+            .templates
+            .iter()
+            .find(|(file, _)| *file == name)
+            .and_then(|(_, template)| package.files.get(template));
+        let template = template.map(|file| String::from_utf8_lossy(&file.content)).unwrap_or_default();
+        let (unchanged, content) =
+            (template.lines().collect::<HashSet<&str>>(), String::from_utf8_lossy(&content));
+        let lines = content.lines().zip(1..).filter(|(line, _)| !unchanged.contains(line)).take(SHOWN);
+        let lines: String = lines
+            .map(|(line, number)| format!("  {number:>4} | {}\n", &line[..line.floor_char_boundary(200)]))
+            .collect();
+        say(format!("{name}{}:\n{lines}", if name == program.stdin { " (standard input)" } else { "" }))?;
+    }
+    Ok(())
 }

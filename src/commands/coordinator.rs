@@ -96,6 +96,7 @@ impl Coordinator {
             advertise: self.advertise,
             lease: self.lease,
             own_workers: false,
+            by_hand: false,
             metrics: self.metrics,
             secrets: security.secrets,
             certificate: (security.tls_cert.zip(security.tls_key)).map(|(chain, key)| OwnCertificate {

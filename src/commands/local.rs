@@ -6,19 +6,21 @@ use std::sync::Arc;
 use calibrant_common::Study;
 use calibrant_common::study::KnownRun;
 use calibrant_common::table::Table;
-use calibrant_coordinator::{CLIENT_FILE, Error, Store, StudyRecord};
+use calibrant_coordinator::{CLIENT_FILE, Coordinator, Error, Phase, Settings, Store, StudyRecord, results};
+use calibrant_proto::v1::StudyRequest;
 use clap::Args;
 
-use super::remote;
+use super::remote::{self, Client};
+use crate::display::{findings, note};
 use crate::failure::Failure;
 
 #[derive(Args)]
 pub(super) struct Local {
     /// The study file
-    study: PathBuf,
+    pub(super) study: PathBuf,
     /// The folder for the study's state and results [default: NAME-results beside the study]
     #[arg(long)]
-    dir: Option<PathBuf>,
+    pub(super) dir: Option<PathBuf>,
 }
 
 impl Local {
@@ -45,10 +47,58 @@ async fn from_coordinator(mut study: Study, folder: &Path) -> Result<StudyRecord
     let files = remote::export(&mut remote::connect(&folder.join(CLIENT_FILE)).await?, &study.name).await?;
     for (name, content) in files.iter().filter(|(name, _)| name == "runs.csv") {
         study.previous_runs.extend(KnownRun::read(
-            &Table::parse(name, content, &[])?,
+            &Table::parse(name, content, &study.columns())?,
             &study.space,
             &study.outputs,
         )?);
     }
     Ok(StudyRecord::new(Arc::new(study)))
+}
+
+/// Makes a call to the folder's live coordinator. If there is none, one is started for as long as the
+/// call and its consequences take, and the result files are brought up to date.
+pub(super) async fn through_coordinator<T>(
+    study: &Arc<Study>,
+    folder: &Path,
+    call: impl AsyncFnOnce(&mut Client) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    study.require_stages()?;
+    let access = folder.join(CLIENT_FILE);
+    let store = match Store::open(folder) {
+        Err(Error::Locked(_)) => return call(&mut connect_to(study, &access).await?).await,
+        store => store?,
+    };
+    store.require_sole(&study.name)?;
+    store.admit(study.clone())?;
+    let coordinator =
+        Coordinator::start(store, &Settings { own_workers: true, by_hand: true, ..Settings::default() })
+            .await?;
+    let answer = call(&mut remote::connect(&access).await?).await;
+    let record = coordinator.handle().settled(&study.name).await;
+    coordinator.stop().await?;
+    let record = record?;
+    results::write(folder, &results::files(&record)?)?;
+    match record.phase {
+        Phase::Finished => note(format!(
+            "{}\nThe study has finished, and its results are in {}.",
+            findings(&results::summary(&record)),
+            folder.display()
+        )),
+        Phase::Failed if answer.is_ok() => return Err(Failure::failed(record.message)),
+        _ => {}
+    }
+    answer
+}
+
+/// A live coordinator, once it is known to have the study's parameters in the same order.
+async fn connect_to(study: &Study, access: &Path) -> Result<Client, Failure> {
+    let mut client = remote::connect(access).await?;
+    let status = client.get_study(StudyRequest { study: study.name.clone() }).await?.into_inner();
+    let differs = || {
+        Failure::bad_input(format!(
+            "the running study has the parameters {}, unlike this file",
+            status.parameters.join(", ")
+        ))
+    };
+    if study.space.names().eq(&status.parameters) { Ok(client) } else { Err(differs()) }
 }

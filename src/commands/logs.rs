@@ -1,47 +1,74 @@
+use std::path::{Path, PathBuf};
+
+use calibrant_coordinator::{CLIENT_FILE, Error, Store};
 use calibrant_proto::v1::{Attempt, ListAttemptsRequest};
 use clap::Args;
 
-use super::remote::{Remote, all_pages};
+use super::local::Local;
+use super::remote::{all_pages, connect};
 use crate::display::{note, say};
 use crate::failure::Failure;
 
 /// Show a study's failed attempts, with the end of the simulator's output
 #[derive(Args)]
 pub(crate) struct Logs {
-    /// The study's name
-    name: String,
+    /// A study file, or with --access the name of a submitted study
+    study: String,
+    /// The study file's folder [default: NAME-results beside it]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The client.json from the coordinator's folder
+    #[arg(long, value_name = "client.json", env = "CALIBRANT_ACCESS")]
+    access: Option<PathBuf>,
     /// Show every attempt at this run instead
     #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(u64).range(1..))]
     run: Option<u64>,
     /// Show the attempts that did not fail, too
     #[arg(long)]
     all: bool,
-    #[command(flatten)]
-    remote: Remote,
 }
 
 impl Logs {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let (mut client, only_failed) = (self.remote.connect().await?, !self.all && self.run.is_none());
-        let request = ListAttemptsRequest {
-            study: self.name,
+        let only_failed = !self.all && self.run.is_none();
+        let request = |study: &str| ListAttemptsRequest {
+            study: study.to_owned(),
             run: self.run.unwrap_or(0),
             only_failed,
-            ..ListAttemptsRequest::default()
+            ..Default::default()
         };
-        let attempts = all_pages(async |page_token| {
-            let page = client
-                .list_attempts(ListAttemptsRequest { page_token, ..request.clone() })
-                .await?
-                .into_inner();
-            Ok((page.attempts, page.next_page_token))
-        })
-        .await?;
+        let attempts =
+            match self.access.as_ref().filter(|_| self.dir.is_none() && !Path::new(&self.study).is_file()) {
+                Some(access) => fetch(access, request(&self.study)).await?,
+                None => {
+                    let (study, folder) =
+                        Local { study: self.study.clone().into(), dir: self.dir.clone() }.load()?;
+                    match Store::exists(&folder).then(|| Store::open(&folder)) {
+                        None => {
+                            return Err(Failure::bad_input(format!("{} holds no runs", folder.display())));
+                        }
+                        Some(Err(Error::Locked(_))) => {
+                            fetch(&folder.join(CLIENT_FILE), request(&study.name)).await?
+                        }
+                        Some(store) => store?.all_attempts(&request(&study.name))?,
+                    }
+                }
+            };
         if attempts.is_empty() {
             note(if only_failed { "No attempt has failed." } else { "There is no such attempt." });
         }
         Ok(attempts.iter().try_for_each(|attempt| say(describe(attempt)))?)
     }
+}
+
+async fn fetch(access: &Path, request: ListAttemptsRequest) -> Result<Vec<Attempt>, Failure> {
+    let mut client = connect(access).await?;
+    all_pages(async |page_token| {
+        let page =
+            client.list_attempts(ListAttemptsRequest { page_token, ..request.clone() }).await?.into_inner();
+        Ok((page.attempts, page.next_page_token))
+    })
+    .await
 }
 
 fn describe(attempt: &Attempt) -> String {

@@ -14,6 +14,8 @@ mod remote;
 mod run;
 mod status;
 mod submit;
+mod suggest;
+mod tell;
 mod validate;
 mod watch;
 mod worker;
@@ -31,6 +33,8 @@ pub(crate) enum Command {
     Run(run::Run),
     Predict(predict::Predict),
     Validate(validate::Validate),
+    Suggest(suggest::Suggest),
+    Tell(tell::Tell),
     Coordinator(Box<coordinator::Coordinator>),
     Credentials(credentials::Credentials),
     Worker(worker::Worker),
@@ -55,6 +59,8 @@ impl Command {
             Self::Run(command) => command.execute().await,
             Self::Predict(command) => command.execute().await,
             Self::Validate(command) => command.execute().await,
+            Self::Suggest(command) => command.execute().await,
+            Self::Tell(command) => command.execute().await,
             Self::Coordinator(command) => command.execute().await,
             Self::Credentials(command) => command.execute(),
             Self::Worker(command) => command.execute().await,
@@ -74,7 +80,7 @@ impl Command {
         match self {
             Self::Worker(worker) if worker.tethered => "error",
             Self::Worker(_) | Self::Coordinator(_) => "info",
-            Self::Run(_) => "error",
+            Self::Run(_) | Self::Suggest(_) | Self::Tell(_) => "error",
             _ => "warn",
         }
     }

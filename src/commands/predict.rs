@@ -40,7 +40,7 @@ impl Predict {
     pub(super) async fn execute(self) -> Result<(), Failure> {
         let record = self.local.read().await?;
         let study = &*record.study;
-        let points = Table::open(&self.at, &study.space.names().collect::<Vec<_>>())?.points(&study.space)?;
+        let points = Table::open(&self.at, &study.columns())?.points(&study.space)?;
         let joint = self.draws > 0 || self.covariance.is_some();
         if joint && points.len() > MOST_JOINT {
             return Err(Failure::bad_input(format!(

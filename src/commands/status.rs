@@ -141,6 +141,7 @@ fn study_json(study: &StudyStatus) -> Value {
         "error": unless_empty(&study.error),
         "waiting_for": unless_empty(&study.waiting_for),
         "runs": { "succeeded": study.succeeded, "failed": study.failed, "running": study.running, "queued": study.queued },
+        "suggested": study.suggested,
         "stage": study.stage,
         "stages": study.stages.iter().map(stage).collect::<Vec<_>>(),
     })

@@ -30,7 +30,7 @@ pub(crate) struct Submit {
 impl Submit {
     pub(super) async fn execute(self) -> Result<(), Failure> {
         let study = Study::load(&self.study)?;
-        study.runnable()?;
+        study.require_stages()?;
         let bundle = study.bundle;
         let files = bundle.files.into_iter().map(|(path, file)| v1::File {
             path,

@@ -129,7 +129,7 @@ fn an_emulator_that_fails_its_check_sits_out_and_the_summary_says_so() {
     let lab = plane("runs = 0");
     let run = |i: u32| {
         let (a, b) = (f64::from(i) / 59.0, (f64::from(i) * 0.618_034).fract());
-        format!("{a},{b},{},{}\n", a + b, a - b + if i == 30 { 5.0 } else { 0.0 })
+        format!("{a},{b},{},{}\n", a + b, 0.2 + if i == 30 { 0.15 } else { 0.01 * f64::from(i * i).sin() })
     };
     lab.write("old.csv", &format!("a,b,sum,gap\n{}", (0..60).map(run).collect::<String>()));
     lab.edit("study.toml", "name = 'plane'", "name = 'plane'\nprevious_runs = 'old.csv'");

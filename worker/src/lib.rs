@@ -5,12 +5,15 @@
 
 pub mod builtin;
 mod command;
-mod json;
+mod extract;
 mod link;
 mod packages;
 mod simulate;
 mod spool;
+mod umbridge;
 mod worker;
 
+pub use command::inputs;
+pub use extract::extract;
 pub use simulate::{Outcome, Outputs, Package, Task, simulate};
 pub use worker::{Options, WorkerError, work};

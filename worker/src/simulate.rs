@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use calibrant_common::{Files, Method, Point, Simulator, did_you_mean, limits};
 use indexmap::IndexMap;
 
-use crate::{builtin, command};
+use crate::{builtin, command, umbridge};
 
 /// Values by name, in the simulator's order.
 pub type Outputs = IndexMap<String, f64>;
@@ -52,7 +52,7 @@ impl Outcome {
                 self.outputs = outputs;
                 self.outputs
                     .values_mut()
-                    .filter(|value| value.abs() >= limits::MAGNITUDE)
+                    .filter(|value| value.abs() >= limits::MAGNITUDE || simulator.missing.contains(value))
                     .for_each(|value| *value = f64::NAN);
                 if !simulator
                     .outputs
@@ -74,9 +74,9 @@ impl Outcome {
         let unwanted = || {
             self.outputs
                 .keys()
+                .take(2000)
                 .filter(|name| !simulator.outputs.contains(name))
                 .map(String::as_str)
-                .take(2000)
         };
         let mut lines: Vec<String> = absent
             .iter()
@@ -112,8 +112,9 @@ pub async fn simulate(package: &Package, task: &Task, work: &Path) -> Outcome {
                 outputs.ok_or("a parameter of the built-in simulator is missing".to_owned()),
             );
         }
-        Method::Command { arguments, output } => {
-            outcome = command::run(package, arguments, output.as_deref(), task, work).await
+        Method::Command(program) => outcome = command::run(package, program, task, work).await,
+        Method::Umbridge(server) => {
+            outcome.settle(simulator, umbridge::evaluate(server, &task.point, simulator.timeout).await)
         }
     }
     Outcome { duration: start.elapsed(), ..outcome }

@@ -56,8 +56,8 @@ impl Study {
             }
         }
 
-        let remodelled =
-            (&self.space, &self.outputs, &self.observations, &self.emulator, &self.previous_runs)
+        let remodelled = self.missing != stored.missing
+            || (&self.space, &self.outputs, &self.observations, &self.emulator, &self.previous_runs)
                 != (
                     &stored.space,
                     &stored.outputs,

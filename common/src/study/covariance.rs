@@ -19,20 +19,24 @@ pub(super) fn read(table: &Table, names: &[&str], definite: bool) -> Result<DMat
     } else {
         names.iter().map(|name| table.column(name)).collect::<Result<_, _>>()?
     };
-    if rows.len() != size || columns.len() != size {
-        let cause =
-            format!("the matrix is {} by {}, but there are {size} observations", rows.len(), columns.len());
-        return Err(table.fault(&table.header, cause));
+    // A named matrix may cover more outputs than are observed, and have a first column of labels.
+    let width = table.header.cells().count();
+    let labels = usize::from(!unnamed && !columns.contains(&0) && width == rows.len() + 1);
+    if rows.len() + labels != width || unnamed && width != size {
+        return Err(table.fault(
+            &table.header,
+            format!("the matrix is {} by {width}, and must be square, for {size} observations", rows.len()),
+        ));
     }
     if !unnamed {
-        let labelled = !columns.contains(&0) && rows.iter().any(|row| names.contains(&row.cell(0)));
-        let row_of = |(name, column): (&&str, &usize)| match labelled {
+        let is_named = labels == 1 && rows.iter().any(|row| names.contains(&row.cell(0)));
+        let row_of = |(name, column): (&&str, &usize)| match is_named {
             true => rows
                 .iter()
                 .find(|row| row.cell(0) == *name)
                 .copied()
                 .ok_or_else(|| table.fault(&table.header, format!("there is no row `{name}`"))),
-            false => Ok(rows[columns.iter().filter(|other| *other < column).count()]),
+            false => Ok(rows[column - labels]),
         };
         rows = names.iter().zip(&columns).map(row_of).collect::<Result<_, _>>()?;
     }

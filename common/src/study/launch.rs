@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use serde::Deserialize;
 
-use super::Source;
+use super::templates::{self, Templates};
+use super::{Source, TextOr, readers};
 use crate::bundle::{Collector, tidy};
+use crate::field::Field;
 use crate::names::name_fault;
+use crate::simulator::{Keep, Program, Reader, Rule, Server};
 use crate::{Builtin, Files, InputError, Method, Simulator, Space, did_you_mean, is_contained};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -17,6 +21,23 @@ pub struct Launch {
     pub retries: u32,
     /// What a worker must have to take the study's runs.
     pub labels: Vec<String>,
+    /// For each parameter, the fields of the templates that it is written in.
+    pub(crate) fields: Vec<Vec<Field>>,
+}
+
+impl Launch {
+    /// The parameters that a study with templates puts in none of them, nor in an argument.
+    pub fn unplaced(&self) -> Vec<&str> {
+        let Method::Command(program) = &self.simulator.method else { return Vec::new() };
+        let in_arguments =
+            |name: &str| program.arguments.iter().any(|argument| argument.contains(&format!("{{{name}}}")));
+        let parameters =
+            self.simulator.parameters.iter().zip(&self.fields).filter(|_| !program.templates.is_empty());
+        parameters
+            .filter(|(name, fields)| fields.is_empty() && !in_arguments(name))
+            .map(|(name, _)| name.as_str())
+            .collect()
+    }
 }
 
 /// How to call the simulator.
@@ -27,6 +48,21 @@ pub(super) struct Section {
     command: Option<Vec<String>>,
     /// A built-in test simulator.
     builtin: Option<Builtin>,
+    /// A model behind a UM-Bridge server.
+    umbridge: Option<Server>,
+    /// Whether the command is a Dakota analysis driver.
+    #[serde(default)]
+    dakota: bool,
+    /// Input files with `{{name}}` places, or in PEST's `ptf` form.
+    templates: Option<Templates>,
+    /// The file to give as standard input, instead of the parameters as JSON.
+    stdin: Option<String>,
+    /// How to find single outputs, by their names.
+    #[serde(default)]
+    extract: IndexMap<String, TextOr<readers::Extract>>,
+    /// Which runs' folders to keep.
+    #[serde(default)]
+    keep: Keep,
     /// Files and folders to put in each run's folder.
     #[serde(default)]
     files: Vec<String>,
@@ -35,7 +71,7 @@ pub(super) struct Section {
     /// How often a failed run is tried again.
     retries: Option<u32>,
     /// The file in which the simulator leaves its answer, instead of on standard output.
-    output: Option<String>,
+    output: Option<TextOr<readers::Output>>,
     /// Only workers with all these labels take the study's runs.
     #[serde(default)]
     labels: Vec<String>,
@@ -70,63 +106,117 @@ impl Section {
     }
 
     pub(super) fn read(
-        self,
+        mut self,
         source: &Source,
         collector: &mut Collector,
         space: &Space,
         outputs: &[String],
+        missing: &[f64],
     ) -> Result<Launch, InputError> {
-        let mut files = Files::new();
-        let method = match (self.builtin, &self.command) {
-            (Some(builtin), None) => {
+        let (mut files, mut fields) = (Files::new(), Vec::new());
+        let for_command = self.dakota
+            || self.templates.is_some()
+            || self.stdin.is_some()
+            || self.output.is_some()
+            || !self.extract.is_empty()
+            || !self.files.is_empty();
+        let cause = "`files`, `templates`, `stdin`, `output`, `extract` and `dakota` belong with a `command`";
+        source.require(self.command.is_some() || !for_command, &["simulator"], cause)?;
+        let method = match (self.builtin, self.command.take(), self.umbridge.take()) {
+            (Some(builtin), None, None) => {
                 source.check(&["simulator", "builtin"], builtin_fault(builtin, space, outputs))?;
-                let alone = self.files.is_empty() && self.output.is_none();
-                source.require(
-                    alone,
-                    &["simulator", "builtin"],
-                    "`files` and `output` belong with a `command`",
-                )?;
                 Method::Builtin(builtin)
             }
-            (None, Some(arguments)) => {
-                let named = arguments.first().is_some_and(|program| !program.is_empty())
-                    && !arguments.concat().contains('\0');
-                source.require(
-                    named,
-                    &["simulator", "command"],
-                    "`command` is a program and its arguments, such as [\"python3\", \"model.py\"]",
-                )?;
-                let output = self.output.as_deref().map(tidy);
-                let inside = output.as_deref().is_none_or(is_contained);
-                source.require(
-                    inside,
-                    &["simulator", "output"],
-                    "`output` must be a path inside the run's folder",
-                )?;
-                files = self.collect(source, collector, arguments, output.as_slice())?;
-                Method::Command { arguments: arguments.clone(), output }
+            (None, Some(arguments), None) => {
+                let program = self.program(source, arguments, outputs)?;
+                fields = templates::check(source, collector, &program.templates, space)?;
+                files = self.collect(source, collector, &program)?;
+                Method::Command(program)
             }
-            _ => return Err(source.fault(&["simulator"], "give exactly one of `command` and `builtin`")),
+            (None, None, Some(mut server)) => {
+                let plain = server.url.starts_with("http://") && !server.url.contains(char::is_whitespace);
+                source.require(
+                    plain,
+                    &["simulator", "umbridge", "url"],
+                    "UM-Bridge needs a `url` such as \"http://localhost:4242\"",
+                )?;
+                if server.outputs.is_empty() && !outputs.iter().all(|name| name.starts_with("output[")) {
+                    server.outputs = outputs.to_vec();
+                }
+                Method::Umbridge(server)
+            }
+            _ => {
+                return Err(
+                    source.fault(&["simulator"], "give exactly one of `command`, `builtin` and `umbridge`")
+                );
+            }
         };
         source.check(&["simulator", "labels"], self.labels.iter().find_map(|label| name_fault(label)))?;
         let retries = self.retries.unwrap_or(1);
         source.require(retries <= 100, &["simulator", "retries"], "`retries` must be from 0 to 100")?;
         let simulator = Simulator {
             parameters: space.names().map(str::to_owned).collect(),
+            integers: space.0.iter().map(|parameter| parameter.integer).collect(),
             outputs: outputs.to_vec(),
+            missing: missing.to_vec(),
             method,
             timeout: self.timeout.map(|timeout| timeout.read(source, "timeout")).transpose()?,
+            keep: self.keep,
         };
-        Ok(Launch { simulator, files, retries, labels: self.labels })
+        Ok(Launch { simulator, files, retries, labels: self.labels, fields })
     }
 
-    /// The listed files and those that the command names, but never one that a run must write.
+    fn program(
+        &mut self,
+        source: &Source,
+        mut arguments: Vec<String>,
+        outputs: &[String],
+    ) -> Result<Program, InputError> {
+        let named = arguments.first().is_some_and(|program| !program.is_empty())
+            && !arguments.concat().contains('\0');
+        source.require(
+            named,
+            &["simulator", "command"],
+            "`command` is a program and its arguments, such as [\"python3\", \"model.py\"]",
+        )?;
+        let readers = if self.dakota {
+            let alone = self.output.is_none() && self.extract.is_empty();
+            source.require(
+                alone,
+                &["simulator", "dakota"],
+                "a Dakota driver answers in its results file, so remove `output` and `extract`",
+            )?;
+            arguments.extend(Program::DAKOTA_FILES.map(str::to_owned));
+            vec![Reader {
+                file: Some(Program::DAKOTA_FILES[1].to_owned()),
+                rule: Rule::Dakota(outputs.to_vec()),
+            }]
+        } else {
+            readers::read(source, self.output.take(), std::mem::take(&mut self.extract), outputs)?
+        };
+        let templates = self.templates.as_ref().map(Templates::pairs).unwrap_or_default();
+        let is_read =
+            |(file, _): &&(String, String)| readers.iter().any(|reader| reader.file.as_ref() == Some(file));
+        let cause = templates.iter().find(is_read).map(|(file, _)| {
+            format!(
+                "`{file}` is both an input and an output, so a run that wrote nothing would seem to succeed"
+            )
+        });
+        source.check(&["simulator", "templates"], cause)?;
+        // `stdin` may name a template by either of its names.
+        let stdin = self.stdin.as_deref().map_or(Program::PARAMETERS_FILE.to_owned(), tidy);
+        let stdin =
+            templates.iter().find(|(_, template)| *template == stdin).map_or(stdin, |(file, _)| file.clone());
+        Ok(Program { arguments, templates, stdin, readers })
+    }
+
+    /// The listed files and those that the program names, but never one that a run must write: a
+    /// stale output would be read as the run's.
     fn collect(
         &self,
         source: &Source,
         collector: &mut Collector,
-        arguments: &[String],
-        written: &[String],
+        program: &Program,
     ) -> Result<Files, InputError> {
         let mut paths: Vec<(&str, String)> = Vec::new();
         let outside = |path: &str| {
@@ -145,14 +235,30 @@ impl Section {
                 collector.list(&path).map_err(|cause| source.fault(&["simulator", "files"], cause))?;
             paths.extend(found.into_iter().map(|path| ("files", path)));
         }
-        let named =
-            arguments.iter().filter(|argument| !argument.starts_with('/') && collector.has_file(argument));
+        let named = program
+            .arguments
+            .iter()
+            .filter(|argument| !argument.starts_with('/') && collector.has_file(argument));
         paths.extend(named.map(|argument| ("command", tidy(argument))));
+        paths.extend(program.templates.iter().map(|(_, template)| ("templates", template.clone())));
+        paths.push(("stdin", program.stdin.clone()));
 
+        let mut written: Vec<&str> =
+            program.readers.iter().filter_map(|reader| reader.file.as_deref()).collect();
+        written.extend(
+            program
+                .templates
+                .iter()
+                .filter(|(file, template)| file != template)
+                .map(|(file, _)| file.as_str()),
+        );
+        written.extend(
+            [Program::PARAMETERS_FILE].into_iter().chain(self.dakota.then_some(Program::DAKOTA_FILES[0])),
+        );
         let mut files = Files::new();
         for (key, path) in paths {
             source.require(is_contained(&path), &["simulator", key], outside(&path))?;
-            if !written.contains(&path) && path != "parameters.json" {
+            if !written.contains(&path.as_str()) {
                 let file = collector.read(&path).map_err(|cause| source.fault(&["simulator", key], cause))?;
                 files.insert(path, file);
             }

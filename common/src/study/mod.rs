@@ -5,9 +5,11 @@ mod covariance;
 mod emulator;
 mod launch;
 mod observations;
+mod readers;
 mod runs;
 mod source;
 mod stage;
+mod templates;
 #[cfg(test)]
 mod tests;
 
@@ -27,7 +29,7 @@ use self::source::{Source, TextOr};
 pub use self::stage::{Acquisition, Goal, Implausibility, Imputation, Reference, Schedule, Stage};
 use crate::bundle::{Collector, Origin, read_bounded};
 use crate::names::name_fault;
-use crate::{Bundle, InputError, Parameter, Space, limits};
+use crate::{Bundle, InputError, Parameter, Point, Space, limits};
 
 /// A validated study.
 #[derive(Debug, Clone)]
@@ -42,6 +44,8 @@ pub struct Study {
     pub stages: Vec<Stage>,
     pub emulator: EmulatorSettings,
     pub previous_runs: Vec<KnownRun>,
+    /// Values that stand for no value.
+    pub missing: Vec<f64>,
     /// What the study was read from.
     pub bundle: Bundle,
 }
@@ -61,6 +65,9 @@ struct StudyFile {
     /// Outputs to keep and emulate, besides the observed ones.
     #[serde(default)]
     outputs: Vec<String>,
+    /// Values, such as -9999, that stand for no value in outputs and observations.
+    #[serde(default)]
+    missing: Vec<f64>,
     /// The simulator's inputs, in order.
     parameters: IndexMap<String, Parameter>,
     simulator: Option<launch::Section>,
@@ -79,12 +86,12 @@ pub const RUN_COLUMNS: [&str; 4] = ["run", "stage", "status", "seed"];
 impl Study {
     /// Reads a study file and the files that it names.
     pub fn load(path: &Path) -> Result<Self, InputError> {
-        let fault = |cause| InputError::new(path.display(), cause);
-        let bytes = read_bounded(path, limits::STUDY_TEXT_BYTES).map_err(fault)?;
-        let text = String::from_utf8(bytes).map_err(|_| fault("is not UTF-8 text".to_owned()))?;
+        let bytes = read_bounded(path, limits::STUDY_TEXT_BYTES)
+            .map_err(|cause| InputError::new(path.display(), cause))?;
+        let text = crate::text::decode(&bytes, &[]);
         let study_file = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let origin = Origin::Disk {
-            folder: path.parent().unwrap_or(Path::new("")).to_owned(),
+            folder: Path::new(".").join(path.parent().unwrap_or(Path::new(""))),
             study_file: study_file.clone(),
         };
         Self::read(study_file, text, origin)
@@ -109,9 +116,20 @@ impl Study {
         source.check(&["name"], name_fault(&name).or(slash))?;
         let space = read_space(&source, file.parameters)?;
 
+        source.require(
+            file.missing.iter().all(|value| value.is_finite()),
+            &["missing"],
+            "list only finite values; NaN and infinities always count as missing",
+        )?;
         let mut outputs = read_outputs(&source, file.outputs)?;
-        let observations =
-            Observations::read(&source, &mut collector, file.observations, file.errors, &mut outputs)?;
+        let observations = Observations::read(
+            &source,
+            &mut collector,
+            file.observations,
+            file.errors,
+            &file.missing,
+            &mut outputs,
+        )?;
         if outputs.is_empty() {
             outputs.extend(file.simulator.iter().flat_map(launch::Section::known_outputs));
         }
@@ -119,13 +137,13 @@ impl Study {
 
         let launch = file
             .simulator
-            .map(|section| section.read(&source, &mut collector, &space, &outputs))
+            .map(|section| section.read(&source, &mut collector, &space, &outputs, &file.missing))
             .transpose()?;
         stage::check(&source, &file.stage, &observations, &outputs)?;
         let emulator = file.emulator.read(&source, &space, &outputs)?;
         let previous_runs = match &file.previous_runs {
             Some(path) => {
-                let expected: Vec<&str> = space.names().collect();
+                let expected: Vec<&str> = space.names().chain(outputs.iter().map(String::as_str)).collect();
                 KnownRun::read(
                     &source.table(&mut collector, &["previous_runs"], path, &expected)?,
                     &space,
@@ -145,17 +163,45 @@ impl Study {
             stages: file.stage,
             emulator,
             previous_runs,
+            missing: file.missing,
             bundle,
         })
     }
 
+    /// Refuses a study that has nothing to do.
+    pub fn require_stages(&self) -> Result<(), InputError> {
+        let fault = || {
+            InputError::new(
+                &self.bundle.name,
+                "there is nothing to run; add a [[stage]] with a `goal` and `runs`",
+            )
+        };
+        if self.stages.is_empty() { Err(fault()) } else { Ok(()) }
+    }
+
     /// How to start the simulator, if the study has all that running it needs.
     pub fn runnable(&self) -> Result<&Launch, InputError> {
-        let fault = |cause| InputError::new(&self.bundle.name, cause);
-        if self.stages.is_empty() {
-            return Err(fault("there is nothing to run; add a [[stage]] with a `goal` and `runs`"));
+        self.require_stages()?;
+        let advice = "there is no simulator; add [simulator] with a `command`, or make the runs yourself with `suggest` and `tell`";
+        self.launch.as_ref().ok_or_else(|| InputError::new(&self.bundle.name, advice))
+    }
+
+    /// The names that a table of its runs may have as columns.
+    pub fn columns(&self) -> Vec<&str> {
+        self.space.names().chain(self.outputs.iter().map(String::as_str)).collect()
+    }
+
+    /// The point as the simulator will read it, through the fields of its templates.
+    pub fn as_sent(&self, mut point: Point) -> Point {
+        let fields = self.launch.iter().flat_map(|launch| &launch.fields);
+        for ((value, parameter), fields) in point.0.iter_mut().zip(&self.space.0).zip(fields) {
+            // A second pass settles a value that two fields round in different places.
+            *value = fields
+                .iter()
+                .chain(fields)
+                .fold(*value, |value, field| field.round(value, parameter.integer).unwrap_or(value));
         }
-        self.launch.as_ref().ok_or_else(|| fault("there is no simulator; add [simulator] with a `command`"))
+        point
     }
 
     /// For each output, whether it is compared, and so emulated, on the log scale.

@@ -84,13 +84,19 @@ impl Observations {
         collector: &mut Collector,
         given: Option<TextOr<IndexMap<String, Entry>>>,
         errors: ErrorsSection,
+        missing: &[f64],
         outputs: &mut IndexSet<String>,
     ) -> Result<Self, InputError> {
         let table;
         let entries: Vec<Placed> = match given {
             None => Vec::new(),
             Some(TextOr::Text(path)) => {
-                table = source.table(collector, &["observations"], &path, &["output"])?;
+                table = source.table(
+                    collector,
+                    &["observations"],
+                    &path,
+                    &[&COLUMNS[..], &["output", "transform"]].concat(),
+                )?;
                 entries_of(&table)?
             }
             Some(TextOr::Table(entries)) => {
@@ -104,6 +110,10 @@ impl Observations {
                 entries.into_iter().map(place).collect()
             }
         };
+        // An output that was not measured this time is simply not observed.
+        let is_missing = |value: f64| value.is_nan() || missing.contains(&value);
+        let entries: Vec<Placed> =
+            entries.into_iter().filter(|(_, entry, _)| !entry.value.is_some_and(is_missing)).collect();
         let mut names = IndexSet::new();
         for (name, _, fault) in &entries {
             let twice = (!names.insert(name.as_str()))
@@ -114,7 +124,7 @@ impl Observations {
         let mut matrix = |key: &str, path: &Option<String>, definite: bool| {
             let Some(path) = path else { return Ok(None) };
             source.require(!names.is_empty(), &["errors", key], "a covariance needs `observations`")?;
-            covariance::read(&source.table(collector, &["errors", key], path, &[])?, &names, definite)
+            covariance::read(&source.table(collector, &["errors", key], path, &names)?, &names, definite)
                 .map(Some)
         };
         let measured = matrix("covariance", &errors.covariance, true)?;
@@ -163,8 +173,11 @@ fn entries_of(table: &Table) -> Result<Vec<Placed<'_>>, InputError> {
             *number = column.map(|column| table.optional_number(row, column)).transpose()?.flatten();
         }
         let [value, lower, upper, sd, variance, relative_sd, discrepancy_sd, relative_discrepancy] = numbers;
+        let says_na =
+            columns[0].is_some_and(|column| !row.cell(column).is_empty()) && lower.or(upper).is_none();
+        let value = value.or(says_na.then_some(f64::NAN));
         let transform = match transform.map_or("", |column| row.cell(column)).to_lowercase().as_str() {
-            "" | "none" | "na" => Transform::None,
+            "" | "none" | "na" | "nan" | "n/a" | "#n/a" | "null" | "-" => Transform::None,
             "log" => Transform::Log,
             other => {
                 return Err(table

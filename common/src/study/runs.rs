@@ -31,11 +31,7 @@ impl KnownRun {
 
     /// Reads a table of the study's runs from a file.
     pub fn open(path: &Path, study: &Study) -> Result<Vec<Self>, InputError> {
-        Self::read(
-            &Table::open(path, &study.space.names().collect::<Vec<_>>())?,
-            &study.space,
-            &study.outputs,
-        )
+        Self::read(&Table::open(path, &study.columns())?, &study.space, &study.outputs)
     }
 
     /// Whether it gave any output.

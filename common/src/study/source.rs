@@ -78,6 +78,9 @@ fn reword(message: &str) -> String {
             );
         }
     }
+    if message.contains("escape") || message.contains("unicode value") {
+        return "a backslash in \"double quotes\" starts an escape; write paths with /, and patterns in 'single quotes'".to_owned();
+    }
     [
         ("missing field", "missing key"),
         ("expected f64", "expected a number"),
@@ -98,6 +101,16 @@ fn reword(message: &str) -> String {
 pub(super) enum TextOr<T> {
     Text(String),
     Table(T),
+}
+
+impl<T> TextOr<T> {
+    /// The table, or the one that the text is short for.
+    pub(super) fn or_from(self, shorthand: impl FnOnce(String) -> T) -> T {
+        match self {
+            Self::Text(text) => shorthand(text),
+            Self::Table(table) => table,
+        }
+    }
 }
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {

@@ -106,7 +106,12 @@ fn a_covariance_is_read_with_or_without_names_and_must_be_one() {
     let with = |sigma: &str| {
         read(&study, &[("observed.csv", "output,value\npeak,298\nday,6\n"), ("sigma.csv", sigma)])
     };
-    for sigma in ["4,1\n1,9\n", "day,peak\n9,1\n1,4\n", ",day,peak\npeak,1,4\nday,9,1\n"] {
+    for sigma in [
+        "4,1\n1,9\n",
+        "day,peak\n9,1\n1,4\n",
+        ",day,peak\npeak,1,4\nday,9,1\n",
+        "other,peak,day\n1,0,0\n0,4,1\n0,1,9\n",
+    ] {
         assert_eq!(with(sigma).unwrap().observations.covariance.unwrap().as_slice(), [4.0, 1.0, 1.0, 9.0]);
     }
     assert_refused(with("4,7\n7,9\n"), "sigma.csv:1", "not positive definite");

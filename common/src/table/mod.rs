@@ -1,41 +1,89 @@
 //! The one reader and the one writer of tables.
+//!
+//! The reader takes a table as people and programs save it. Where a file could mean two things, it
+//! names the row and stops.
 
+mod dialect;
+mod numbers;
+mod sheet;
+#[cfg(test)]
+mod tests;
 mod write;
 
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::path::Path;
 
-pub use write::{Writer, number};
-
+use self::numbers::Marks;
+pub use self::write::{Writer, number};
 use crate::bundle::read_bounded;
 use crate::{InputError, Point, Space, did_you_mean};
 
 /// Tables named on the command line do not travel with a study, so they may be larger.
 const LOOSE_TABLE_BYTES: usize = 1 << 30;
 
-/// Rows of text under a header.
+/// Rows of text under a header. Every row has the header's width.
 #[derive(Debug, Clone)]
 pub struct Table {
     name: String,
     pub header: Row,
     pub rows: Vec<Row>,
+    /// The columns by their upper-case names.
+    columns: HashMap<String, Vec<usize>>,
+    /// The names that the caller may ask for.
+    expected: HashSet<String>,
+    marks: Marks,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Row {
     /// The line of the file, from 1.
     pub line: usize,
-    cells: csv::StringRecord,
+    text: Box<str>,
+    /// Where each cell ends in `text`.
+    ends: Box<[u32]>,
 }
 
 impl Row {
+    fn new<'a>(line: usize, cells: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut text = String::new();
+        let end = |cell: &str| {
+            let cell = cell.trim_matches(|character: char| {
+                character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}')
+            });
+            // The apostrophe with which we, and spreadsheets, keep text from being a formula.
+            text.push_str(
+                cell.strip_prefix('\'')
+                    .filter(|rest| rest.starts_with(write::FORMULA_STARTS))
+                    .unwrap_or(cell),
+            );
+            text.len() as u32
+        };
+        let ends = cells.into_iter().map(end).collect();
+        Self { line, text: text.into(), ends }
+    }
+
     pub fn cell(&self, column: usize) -> &str {
-        self.cells.get(column).unwrap_or("")
+        let start =
+            column.checked_sub(1).and_then(|before| self.ends.get(before)).map_or(0, |end| *end as usize);
+        self.ends.get(column).map_or("", |end| &self.text[start..*end as usize])
     }
 
     pub fn cells(&self) -> impl Iterator<Item = &str> + Clone {
-        self.cells.iter()
+        (0..self.ends.len()).map(|column| self.cell(column))
     }
+
+    /// The number of cells, without the empty ones at the end.
+    fn width(&self) -> usize {
+        (0..self.ends.len()).rfind(|&column| !self.cell(column).is_empty()).map_or(0, |last| last + 1)
+    }
+}
+
+/// How R's `make.names` spells a name.
+fn as_in_r(name: &str) -> String {
+    name.chars()
+        .map(|character| if character.is_alphanumeric() || character == '_' { character } else { '.' })
+        .collect()
 }
 
 impl Table {
@@ -45,24 +93,56 @@ impl Table {
         Self::parse(&path.display().to_string(), &bytes, expected)
     }
 
-    pub fn parse(name: &str, bytes: &[u8], _expected: &[&str]) -> Result<Self, InputError> {
-        let mut reader = csv::ReaderBuilder::new().has_headers(false).trim(csv::Trim::All).from_reader(bytes);
-        let row = |record: csv::Result<csv::StringRecord>| {
-            let cells = record.map_err(|error| InputError::new(name, error))?;
-            Ok(Row { line: cells.position().map_or(0, |position| position.line() as usize), cells })
+    /// The header is the row with most of the `expected` names, and what is above it is a title.
+    pub fn parse(name: &str, bytes: &[u8], expected: &[&str]) -> Result<Self, InputError> {
+        let known: HashSet<String> =
+            expected.iter().flat_map(|name| [name.to_uppercase(), as_in_r(name).to_uppercase()]).collect();
+        let rows = match sheet::is_workbook(bytes) {
+            true => sheet::read(bytes, &known),
+            false => dialect::read(&crate::text::decode(bytes, expected), &known),
         };
-        let mut rows = reader.records().map(row);
-        let header = rows.next().ok_or(InputError::new(name, "the file is empty"))??;
-        Ok(Self { name: name.to_owned(), header, rows: rows.collect::<Result<_, _>>()? })
+        let at = |line: usize, cause: String| InputError::new(format_args!("{name}:{line}"), cause);
+        let (header, rows) =
+            rows.and_then(|rows| dialect::arrange(rows, &known)).map_err(|(line, cause)| at(line, cause))?;
+        let mut columns: HashMap<String, Vec<usize>> = HashMap::new();
+        header
+            .cells()
+            .enumerate()
+            .for_each(|(column, cell)| columns.entry(cell.to_uppercase()).or_default().push(column));
+        let (marks, expected) = (
+            Marks::of(rows.iter().flat_map(Row::cells)),
+            expected.iter().map(|name| (*name).to_owned()).collect(),
+        );
+        Ok(Self { name: name.to_owned(), header, rows, columns, expected, marks })
     }
 
     pub fn fault(&self, row: &Row, cause: impl Display) -> InputError {
         InputError::new(format_args!("{}:{}", self.name, row.line), cause)
     }
 
-    /// The column called `name`, if there is one.
+    /// The column called `name`: exactly, or else in another case or as R rewrites it, unless that
+    /// is the very name of something else.
     pub fn find(&self, name: &str) -> Result<Option<usize>, InputError> {
-        Ok(self.header.cells().position(|cell| cell == name))
+        let alike = self
+            .columns
+            .get(&name.to_uppercase())
+            .or_else(|| self.columns.get(&as_in_r(name).to_uppercase()));
+        let alike = || alike.into_iter().flatten().copied();
+        let mut found: Vec<usize> = alike().filter(|&column| self.header.cell(column) == name).collect();
+        if found.is_empty() {
+            found.extend(alike().filter(|&column| !self.expected.contains(self.header.cell(column))));
+        }
+        match found[..] {
+            [] | [_] => Ok(found.pop()),
+            [first, second, ..] => Err(self.fault(
+                &self.header,
+                format!(
+                    "columns {} and {} are both called `{name}`; remove or rename one",
+                    first + 1,
+                    second + 1
+                ),
+            )),
+        }
     }
 
     pub fn column(&self, name: &str) -> Result<usize, InputError> {
@@ -75,12 +155,13 @@ impl Table {
         self.find(name)?.ok_or_else(missing)
     }
 
-    /// The number in a cell, or `None` if it is empty.
+    /// The number in a cell, or `None` if it is empty or says NA.
     pub fn optional_number(&self, row: &Row, column: usize) -> Result<Option<f64>, InputError> {
         let cell = row.cell(column);
-        let unreadable =
-            |_| self.fault(row, format!("`{cell}` in column `{}` is not a number", self.header.cell(column)));
-        (!cell.is_empty()).then(|| cell.parse().map_err(unreadable)).transpose()
+        let shown = &cell[..cell.floor_char_boundary(60)];
+        self.marks.read(cell).map_err(|cause| {
+            self.fault(row, format!("`{shown}` in column `{}` {cause}", self.header.cell(column)))
+        })
     }
 
     pub fn number(&self, row: &Row, column: usize) -> Result<f64, InputError> {

@@ -7,6 +7,7 @@ use serde_json::json;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
 use super::description::{marginals, named};
+use super::hazards::Edge;
 use super::layout::{Subject, measurements};
 use super::model::{Model, Refit};
 use super::{Advance, Fallible, Goal, Situation, State};
@@ -25,12 +26,16 @@ const ROUGH: f64 = 0.2;
 impl Goal for Calibrate {
     fn advance(&self, situation: &Situation, state: &mut State, random: &mut Random) -> Fallible<Advance> {
         let (model, survey) = survey(situation, state, Refit::WhenDue, random)?;
-        let advance =
-            if state.has_reached(situation, survey.remaining_uncertainty(), situation.stage.tolerance) {
-                Advance::Enough("tolerance")
-            } else {
-                Advance::Runs(choose(situation, &model, &survey, random)?)
-            };
+        let (uncertainty, edge) = (survey.remaining_uncertainty(), Edge::survey(situation, &survey, random));
+        let advance = if state.has_reached(situation, uncertainty + edge.doubt, situation.stage.tolerance) {
+            Advance::Enough("tolerance")
+        } else {
+            Advance::Runs(edge.include(
+                choose(situation, &model, &survey, random)?,
+                uncertainty,
+                situation.wanted,
+            ))
+        };
         state.model = Some(model);
         Ok(advance)
     }
@@ -42,7 +47,7 @@ impl Goal for Calibrate {
         random: &mut Random,
     ) -> Fallible<Conclusion> {
         let (model, survey) = survey(situation, state, Refit::Now, random)?;
-        let uncertainty = survey.remaining_uncertainty();
+        let uncertainty = survey.remaining_uncertainty() + Edge::survey(situation, &survey, random).doubt;
         state.has_reached(situation, uncertainty, None);
         let surrogate = model.surrogate();
         let drawn = sample_density(
@@ -94,7 +99,7 @@ fn choose(situation: &Situation, model: &Model, survey: &Survey, random: &mut Ra
         AcquisitionName::Maxvar => Acquisition::MaxVar,
         AcquisitionName::Maxexp => Acquisition::MaxExp,
         AcquisitionName::Imse => Acquisition::Imse,
-        _ => return Ok(situation.domain.draw(situation.wanted, random)),
+        _ => return Ok(domain.draw(situation.wanted, random)),
     };
     let uniform = situation.stage.reference == Reference::Uniform;
     let search = |(references, candidates)| match acquisition {

@@ -1,5 +1,6 @@
 //! The successful runs, as emulators see them.
 
+use calibrant_common::Study;
 use calibrant_common::study::Schedule;
 use calibrant_emulator::Points;
 
@@ -37,8 +38,9 @@ impl Data {
             Self { inputs: Points::new(study.space.dimension()), outputs: Vec::new(), numbers: Vec::new() };
         for (number, point, outputs) in previous.chain(own) {
             data.inputs.push(&study.space.to_unit(point));
-            data.outputs
-                .push(outputs.iter().zip(&logged).map(|(value, log)| transformed(*value, *log)).collect());
+            data.outputs.push(
+                outputs.iter().zip(&logged).map(|(value, log)| transformed(study, *value, *log)).collect(),
+            );
             data.numbers.push(number);
         }
         data
@@ -49,9 +51,10 @@ impl Data {
     }
 }
 
-/// An output on the scale on which it is compared; NaN if it has no logarithm.
-pub(super) fn transformed(value: f64, logged: bool) -> f64 {
+/// An output on the scale on which it is compared; NaN if it stands for no value or has no logarithm.
+pub(super) fn transformed(study: &Study, value: f64, logged: bool) -> f64 {
     match logged {
+        _ if study.missing.contains(&value) => f64::NAN,
         true if value > 0.0 => value.ln(),
         true => f64::NAN,
         false => value,

@@ -1,28 +1,60 @@
-//! Where a stage may look: the parameters' box and prior, inside what earlier stages have left.
+//! Where a stage may look: the parameters' box and prior, inside what earlier stages have left
+//! and where the simulator works.
 
-use calibrant_common::{Space, Study};
-use calibrant_design::{Domain, Random, Region, Search, sample_below, sample_density};
+use std::sync::Arc;
+
+use calibrant_common::Space;
+use calibrant_design::{Domain, Random, Region, Search, Viability, sample_below, sample_density};
 use calibrant_emulator::Points;
 
+use super::hazards;
 use super::matcher::Matcher;
+use crate::record::StudyRecord;
 
-/// The log prior falls by this for each cut-off's worth of implausibility outside a region. A wall
+/// The log prior falls by this for each unit of a point's excess outside the domain. A wall
 /// with a slope, unlike a cliff, leads samplers to a region that they have not hit yet.
 const WALL: f64 = 1e6;
 
+#[derive(Clone)]
 pub(super) struct StudyDomain<'a> {
     space: &'a Space,
+    has_prior: bool,
     region: Option<Region<'a>>,
+    viability: Option<Arc<Viability>>,
 }
 
 impl<'a> StudyDomain<'a> {
-    pub(super) fn new(study: &'a Study, confines: Option<&'a Matcher>) -> Self {
-        Self { space: &study.space, region: confines.map(|matcher| matcher.region(study)) }
+    pub(super) fn new(record: &'a StudyRecord, confines: Option<&'a Matcher>) -> Self {
+        let (study, viability) = (&record.study, hazards::learn(record).map(Arc::new));
+        Self {
+            space: &study.space,
+            has_prior: true,
+            region: confines.map(|matcher| matcher.region(study)),
+            viability,
+        }
     }
 
-    /// The box alone, for work that ignores the prior.
-    pub(super) fn bare(&self) -> Bare<'a> {
-        Bare(self.space)
+    /// For work that ignores the prior.
+    pub(super) fn uniform(&self) -> Self {
+        Self { has_prior: false, ..self.clone() }
+    }
+
+    pub(super) fn viability(&self) -> Option<&Viability> {
+        self.viability.as_deref()
+    }
+
+    /// How far outside each point is: 0 inside the region and where the simulator works.
+    pub(super) fn excess(&self, points: &Points) -> Vec<f64> {
+        let mut excess =
+            self.viability().map_or(vec![0.0; points.len()], |viability| viability.depth(points));
+        if let Some(region) = &self.region {
+            for (excess, implausibility) in
+                excess.iter_mut().zip(region.implausibility(points, f64::INFINITY))
+            {
+                *excess += (implausibility / region.cutoff() - 1.0).max(0.0);
+            }
+        }
+        excess
     }
 
     /// Draws from the prior.
@@ -32,9 +64,16 @@ impl<'a> StudyDomain<'a> {
 
     /// Uniform draws, whatever the prior.
     pub(super) fn cover(&self, count: usize, random: &mut Random) -> Points {
-        let inside = self.region.as_ref().map(|region| {
-            let score = |points: &Points, level| region.implausibility(points, level);
-            sample_below(self, &score, region.cutoff(), &Points::new(self.dimension()), count, random).points
+        let inside = (self.region.is_some() || self.viability.is_some()).then(|| {
+            sample_below(
+                self,
+                &|points, _| self.excess(points),
+                0.0,
+                &Points::new(self.dimension()),
+                count,
+                random,
+            )
+            .points
         });
         inside
             .filter(|points| !points.is_empty())
@@ -58,24 +97,11 @@ impl Domain for StudyDomain<'_> {
     }
 
     fn log_prior(&self, points: &Points) -> Vec<f64> {
-        let mut logs: Vec<f64> = points.iter().map(|point| self.space.log_prior(point)).collect();
-        if let Some(region) = &self.region {
-            for (log, implausibility) in logs.iter_mut().zip(region.implausibility(points, f64::INFINITY)) {
-                *log -= WALL * (implausibility / region.cutoff() - 1.0).max(0.0);
-            }
-        }
-        logs
-    }
-}
-
-pub(super) struct Bare<'a>(&'a Space);
-
-impl Domain for Bare<'_> {
-    fn dimension(&self) -> usize {
-        self.0.dimension()
+        let prior = |point| if self.has_prior { self.space.log_prior(point) } else { 0.0 };
+        points.iter().zip(self.excess(points)).map(|(point, excess)| prior(point) - WALL * excess).collect()
     }
 
-    fn snap(&self, point: &mut [f64]) {
-        self.0.snap(point);
+    fn make_safe(&self, points: &mut Points) {
+        self.viability().inspect(|viability| viability.retreat(points, hazards::SAFE));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use calibrant_common::{Point, limits};
-use calibrant_design::{Random, maximin_latin_hypercube, spread_out};
+use calibrant_design::{Domain, Random, maximin_latin_hypercube, spread_out};
 use calibrant_emulator::Points;
 
 use super::Situation;
@@ -33,10 +33,11 @@ pub(super) fn completed(
         .previous_runs
         .iter()
         .map(|run| &run.point)
-        .chain(situation.record.runs.iter().map(|run| &run.point));
+        .chain(situation.record.counted_runs().map(|run| &run.point));
     let mut seen: HashSet<Vec<u64>> = earlier.map(key).collect();
+    let runnable = |unit: &[f64]| study.as_sent(space.point_at(unit));
     let mut points: Vec<Point> =
-        chosen.iter().map(|unit| space.point_at(unit)).filter(|point| seen.insert(key(point))).collect();
+        chosen.iter().map(runnable).filter(|point| seen.insert(key(point))).collect();
     if points.len() >= count {
         return points;
     }
@@ -45,7 +46,11 @@ pub(super) fn completed(
     let draws = 2000 + 3 * missing;
     let pool = match space.grid(draws.max(2 * seen.len()).min(2 * limits::RUNS)) {
         Some(grid) => grid,
-        None => situation.domain.cover(draws, random).iter().map(|unit| space.point_at(unit)).collect(),
+        None => {
+            let mut pool = situation.domain.cover(draws, random);
+            situation.domain.make_safe(&mut pool);
+            pool.iter().map(runnable).collect()
+        }
     };
     let pool: Vec<Point> = pool.into_iter().filter(|point| seen.insert(key(point))).collect();
     let mut taken =

@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::description::{marginals, named};
 use super::emulate::unresolved;
+use super::hazards::Edge;
 use super::layout::{Subject, target};
 use super::matcher::region;
 use super::model::{Model, Refit};
@@ -47,7 +48,7 @@ pub(super) struct Wave {
 
 impl Goal for HistoryMatch {
     fn advance(&self, situation: &Situation, state: &mut State, random: &mut Random) -> Fallible<Advance> {
-        let (stage, domain) = (situation.stage, &situation.domain.bare());
+        let (stage, domain) = (situation.stage, &situation.domain.uniform());
         let ends_wave = state.memory.waves.last().is_none_or(|last| {
             situation.record.ended.len() >= last.runs + stage.wave(&situation.study.space)
         });
@@ -68,18 +69,25 @@ impl Goal for HistoryMatch {
             state.memory.settled = settled(situation, &state.memory.waves, &region, random);
         }
 
-        let precise = state.has_reached(situation, uncertainty, stage.tolerance.or(Some(USUAL_TOLERANCE)));
+        let edge = Edge::survey(situation, &survey, random);
+        let precise =
+            state.has_reached(situation, uncertainty + edge.doubt, stage.tolerance.or(Some(USUAL_TOLERANCE)));
         let advance = match state.memory.waves.last().filter(|_| state.memory.settled) {
             Some(last) => Advance::Enough(if last.volume == 0.0 { "empty" } else { "forecasts-stable" }),
             None if precise => Advance::Enough("tolerance"),
             None if stage.acquisition() == AcquisitionName::Maximin
                 || region.surrogate().directions() == 0 =>
             {
-                Advance::Runs(region.spread(domain, &survey, &situation.taken, situation.wanted))
+                Advance::Runs(edge.include(
+                    region.spread(domain, &survey, &situation.taken, situation.wanted),
+                    uncertainty,
+                    situation.wanted,
+                ))
             }
             None => {
                 let search = |sizes| region.search(domain, &survey, sizes, random);
-                Advance::Runs(situation.choose(region.surrogate(), Acquisition::Boundary, SEARCH, search)?)
+                let chosen = situation.choose(region.surrogate(), Acquisition::Boundary, SEARCH, search)?;
+                Advance::Runs(edge.include(chosen, uncertainty, situation.wanted))
             }
         };
         state.model = Some(model);
@@ -160,7 +168,7 @@ fn survey(
     region: &Region,
     random: &mut Random,
 ) -> (Survey, f64) {
-    let survey = region.survey(&situation.domain.bare(), state.memory.proposal.as_ref(), random);
+    let survey = region.survey(&situation.domain.uniform(), state.memory.proposal.as_ref(), random);
     state.memory.proposal = Some(survey.proposal().clone());
     let complete = region.surrogate().directions() == model.processes.len().max(1);
     let uncertainty = if complete { survey.remaining_uncertainty() } else { 1.0 };
@@ -168,8 +176,18 @@ fn survey(
 }
 
 fn sample(situation: &Situation, region: &Region, count: usize, random: &mut Random) -> LevelSet {
-    let score = |points: &Points, level| region.implausibility(points, level);
-    sample_below(&situation.domain.bare(), &score, region.cutoff(), &situation.data.inputs, count, random)
+    let score = |points: &Points, level| {
+        let outside = |(implausibility, excess): (f64, f64)| {
+            if excess > 0.0 { implausibility.max(region.cutoff()) + excess + 1e-9 } else { implausibility }
+        };
+        region
+            .implausibility(points, level)
+            .into_iter()
+            .zip(situation.domain.excess(points))
+            .map(outside)
+            .collect()
+    };
+    sample_below(&situation.domain.uniform(), &score, region.cutoff(), &situation.data.inputs, count, random)
 }
 
 fn forecasts(situation: &Situation, region: &Region, random: &mut Random) -> Fallible<Vec<Option<Range>>> {
@@ -251,6 +269,11 @@ fn explain_conflict(
             "{extra:.3e} for `{name}`, which is too {}",
             if gap > 0.0 { "high" } else { "low" }
         ));
+    }
+    if targets.is_empty() {
+        return conclusion
+            .warnings
+            .push("The targets could be met only where the simulator fails.".to_owned());
     }
     let problem = if targets.len() > 1 {
         "These targets cannot all be met at once"

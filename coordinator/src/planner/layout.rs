@@ -3,11 +3,13 @@
 use calibrant_common::Study;
 use calibrant_common::study::{DirectionChoice, MeanName, Observation};
 use calibrant_design::{Directions, Errors, Measurements, Target};
-use calibrant_emulator::Recipe;
+use calibrant_emulator::{Points, Recipe};
 use nalgebra::DVector;
 
 use super::Fallible;
+use super::data::Data;
 use super::recipes::recipe;
+use super::repairs::{Fence, Mender};
 
 /// With more observations than this, a calibration emulates as many principal components.
 const MOST_DIRECTIONS: usize = 32;
@@ -30,11 +32,16 @@ pub(super) struct Layout {
     pub(super) omitted: Vec<usize>,
     /// Set for the likelihood.
     pub(super) directions: Option<Directions>,
+    /// For each covered output.
+    fences: Vec<Fence>,
+    /// Set for mixtures, which need every output of a run.
+    mender: Option<Mender>,
 }
 
 impl Layout {
-    /// `runs` are the transformed outputs of the runs that the model is fitted to.
-    pub(super) fn new(study: &Study, subject: &Subject, runs: &[&[f64]]) -> Fallible<Self> {
+    /// `training` are the runs that the model is fitted to.
+    pub(super) fn new(study: &Study, subject: &Subject, data: &Data, training: &[usize]) -> Fallible<Self> {
+        let runs: Vec<&[f64]> = training.iter().map(|&run| data.outputs[run].as_slice()).collect();
         let wanted = match subject {
             Subject::Likelihood | Subject::Matching => observed(study),
             Subject::Outputs(outputs) => outputs.clone(),
@@ -47,34 +54,62 @@ impl Layout {
         if outputs.is_empty() {
             return Err(format!("an emulator needs at least 2 successful runs with usable outputs, and there are {} successful runs", runs.len()).into());
         }
-        let mut layout = Self { outputs, omitted, directions: None };
+        let fence = |&output: &usize| {
+            Fence::around(
+                runs.iter().map(|run| run[output]),
+                target(study, output).map(|target| target.value),
+            )
+        };
+        let mut layout = Self {
+            fences: outputs.iter().map(fence).collect(),
+            outputs,
+            omitted,
+            directions: None,
+            mender: None,
+        };
         if *subject == Subject::Likelihood {
-            layout.directions = Some(layout.choose_directions(study, runs)?);
+            layout.choose_directions(study, &data.inputs.select(training.iter().copied()), &runs)?;
         }
         Ok(layout)
     }
 
-    fn choose_directions(&self, study: &Study, runs: &[&[f64]]) -> Fallible<Directions> {
+    fn choose_directions(&mut self, study: &Study, inputs: &Points, runs: &[&[f64]]) -> Fallible<()> {
         let (settings, measurements) = (&study.emulator, measurements(study, &self.outputs)?);
         let many = self.outputs.len() > MOST_DIRECTIONS
             && !(settings.concern_outputs() && measurements.are_independent());
-        if settings.directions.map_or(!many, |choice| choice == DirectionChoice::Outputs) {
-            return Ok(Directions::outputs(measurements));
-        }
-        let whole: Vec<Vec<f64>> = runs
-            .iter()
-            .map(|run| self.pick(run))
-            .filter(|run| !run.iter().any(|value| value.is_nan()))
-            .collect();
-        Ok(Directions::components(measurements, &whole, settings.components.unwrap_or(MOST_DIRECTIONS))?)
+        let components = settings.directions.map_or(many, |choice| choice == DirectionChoice::Components);
+        let mut runs: Vec<Vec<f64>> = runs.iter().map(|run| self.pick(run)).collect();
+        self.mender = (components || !measurements.are_independent()).then(|| Mender::new(inputs, &runs));
+        self.directions = Some(match &self.mender {
+            Some(mender) if components => {
+                inputs.iter().zip(&mut runs).for_each(|(input, run)| mender.mend(input, run));
+                runs.retain(|run| !run.iter().any(|value| value.is_nan()));
+                Directions::components(measurements, &runs, settings.components.unwrap_or(MOST_DIRECTIONS))?
+            }
+            _ => Directions::outputs(measurements),
+        });
+        Ok(())
     }
 
-    /// The covered outputs of a run.
+    /// The covered outputs of a run, with NaN for a wild one.
     pub(super) fn pick(&self, run: &[f64]) -> Vec<f64> {
-        self.outputs.iter().map(|&output| run[output]).collect()
+        self.outputs
+            .iter()
+            .zip(&self.fences)
+            .map(|(&output, fence)| if fence.excludes(run[output]) { f64::NAN } else { run[output] })
+            .collect()
     }
 
-    fn mixtures(&self) -> Option<&Directions> {
+    /// The outputs of a run that are wild.
+    pub(super) fn wild<'a>(&'a self, run: &'a [f64]) -> impl Iterator<Item = usize> + 'a {
+        self.outputs
+            .iter()
+            .zip(&self.fences)
+            .filter(|(output, fence)| fence.excludes(run[**output]))
+            .map(|(output, _)| *output)
+    }
+
+    pub(super) fn mixtures(&self) -> Option<&Directions> {
         self.directions.as_ref().filter(|directions| !directions.are_outputs())
     }
 
@@ -84,8 +119,9 @@ impl Layout {
     }
 
     /// What each emulator learns from a run; NaN if nothing.
-    pub(super) fn encode(&self, run: &[f64]) -> Vec<f64> {
-        let picked = self.pick(run);
+    pub(super) fn encode(&self, data: &Data, run: usize) -> Vec<f64> {
+        let mut picked = self.pick(&data.outputs[run]);
+        self.mender.iter().for_each(|mender| mender.mend(&data.inputs[run], &mut picked));
         self.mixtures().map(|directions| directions.encode(&picked)).unwrap_or(picked)
     }
 

@@ -9,15 +9,18 @@ mod description;
 mod domain;
 mod emulate;
 mod filling;
+mod hazards;
 mod history_match;
 mod layout;
 mod matcher;
 mod model;
 mod predictor;
 mod recipes;
+mod repairs;
 mod scrutiny;
 mod situation;
 mod training;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -173,6 +176,9 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     if conclusion.stopped_because.is_empty() {
         conclusion.stopped_because = reason.to_owned();
     }
-    conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings(&record.study)));
+    conclusion
+        .warnings
+        .extend(state.model.iter().flat_map(|model| model.warnings(&record.study, &situation.data)));
+    hazards::report(situation, random, &mut conclusion);
     Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
 }

@@ -50,7 +50,7 @@ pub(super) struct Model {
     /// The numbers of the runs that it has been offered.
     seen: Vec<u64>,
     /// Those of them that it had no room for.
-    skipped: usize,
+    pub(super) skipped: usize,
     surprised: bool,
 }
 
@@ -125,12 +125,10 @@ impl Model {
             Hyperparameters::Stored(fit) => (fit.runs, Some(fit), &fit.set_aside[..]),
             Hyperparameters::Estimated { start, set_aside } => (data.len(), start, set_aside),
         };
-        let rows =
-            |runs: &[usize]| runs.iter().map(|&run| data.outputs[run].as_slice()).collect::<Vec<&[f64]>>();
         let wanted: Vec<usize> = (0..runs).filter(|run| set_aside.binary_search(run).is_err()).collect();
-        let layout = Layout::new(study, subject, &rows(&at_most(study, data, wanted.clone(), MOST_RUNS)))?;
+        let layout = Layout::new(study, subject, data, &at_most(study, data, wanted.clone(), MOST_RUNS))?;
         let training = at_most(study, data, wanted.clone(), room(layout.count()));
-        let encoded: Vec<Vec<f64>> = rows(&training).into_iter().map(|run| layout.encode(run)).collect();
+        let encoded: Vec<Vec<f64>> = training.iter().map(|&run| layout.encode(data, run)).collect();
         let earlier = earlier.filter(|fit| fit.outputs == layout.outputs);
 
         let emulate = |emulator: usize| -> Fallible<Process> {
@@ -215,7 +213,7 @@ impl Model {
             let errors: Vec<f64> = self
                 .processes
                 .par_iter_mut()
-                .zip(self.layout.encode(&data.outputs[run]))
+                .zip(self.layout.encode(data, run))
                 .map(learn)
                 .collect::<Fallible<_>>()?;
             self.surprised |= errors.iter().sum::<f64>() > SURPRISE * errors.len() as f64;
@@ -264,27 +262,6 @@ impl Model {
             )
         };
         self.processes.iter().zip(&self.layout.outputs).enumerate().map(describe).collect()
-    }
-
-    pub(super) fn warnings(&self, study: &Study) -> Vec<String> {
-        let omitted = |&output: &usize| {
-            format!("`{}` has too few usable values to be emulated, and was left out.", study.outputs[output])
-        };
-        let mut warnings: Vec<String> = self.layout.omitted.iter().map(omitted).collect();
-        for (verdict, &output) in self.fit.verdicts.iter().zip(&self.layout.outputs) {
-            let failed =
-                format!("The emulator of `{}` failed its leave-one-out check", study.outputs[output]);
-            match verdict {
-                Verdict::Widened(factor) if *factor > 2.25 => warnings.push(format!("{failed}, so its sd was widened {:.1}-fold.", factor.sqrt())),
-                Verdict::Unsound => warnings.push(format!("{failed} badly, and rules nothing out. Look for jumps or outliers in it, or try `transform = \"log\"`.")),
-                _ => {}
-            }
-        }
-        if self.skipped > 0 {
-            let (used, all) = (self.seen.len() - self.skipped, self.seen.len());
-            warnings.push(format!("The emulator uses {used} of the {all} runs, which is all that it can hold: those that fit best, and an even share of the rest."));
-        }
-        warnings
     }
 }
 

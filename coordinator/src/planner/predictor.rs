@@ -2,7 +2,7 @@
 
 use calibrant_common::study::Goal;
 use calibrant_common::{Point, Study};
-use calibrant_design::{Measure, Measurements, Target, Verdict};
+use calibrant_design::{Measure, Measurements, Target, Verdict, Viability};
 use calibrant_emulator::{Points, Prediction};
 use calibrant_proto::v1;
 
@@ -10,7 +10,7 @@ use super::data::Data;
 use super::layout::{Subject, measurements, observed, target};
 use super::matcher::{Matcher, rule};
 use super::model::{Model, Refit};
-use super::{Fallible, Memory};
+use super::{Fallible, Memory, hazards};
 use crate::{Error, StudyRecord};
 
 pub struct Predictor {
@@ -21,6 +21,7 @@ pub struct Predictor {
     /// The observed outputs that are emulated, with their measurements.
     observed: Option<(Vec<usize>, Measurements)>,
     judge: Judge,
+    viability: Option<Viability>,
 }
 
 /// What decides whether a point is implausible.
@@ -97,7 +98,7 @@ impl Predictor {
         } else {
             Some((observed.clone(), measurements(study, &observed)?))
         };
-        Ok(Self { record: record.clone(), models, observed, judge })
+        Ok(Self { record: record.clone(), models, observed, judge, viability: hazards::learn(record) })
     }
 
     /// Each output's prediction on its transformed scale, if it is emulated.
@@ -152,6 +153,12 @@ impl Predictor {
             (prediction.implausibility, prediction.non_implausible) =
                 (Some(implausibility), Some(implausibility <= cutoff));
         }
+        let depths = self.viability.iter().flat_map(|viability| viability.depth(&units));
+        predictions
+            .iter_mut()
+            .zip(depths)
+            .filter(|(_, depth)| *depth > 0.0)
+            .for_each(|(prediction, _)| prediction.non_implausible = Some(false));
         predictions
     }
 }

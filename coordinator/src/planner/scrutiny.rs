@@ -94,8 +94,9 @@ impl Scrutiny {
             let (validation, covariance) = match held_out {
                 None => (process.leave_one_out(), process.leave_one_out_covariance()),
                 Some(runs) => {
-                    let known =
-                        runs.iter().map(|run| (&run.point, transformed(run.outputs[output], logged[output])));
+                    let known = runs
+                        .iter()
+                        .map(|run| (&run.point, transformed(study, run.outputs[output], logged[output])));
                     let (points, outputs): (Vec<&Point>, Vec<f64>) =
                         known.filter(|(_, value)| !value.is_nan()).unzip();
                     let covariance =

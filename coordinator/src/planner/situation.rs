@@ -15,6 +15,7 @@ use crate::record::StudyRecord;
 const COVARIANCE_ROOM: usize = 64_000_000;
 /// The most runs that are chosen from one list of candidates.
 const PART: usize = 64;
+const MOST_INCOMPLETE: usize = 100;
 
 pub(super) struct Situation<'a> {
     pub(super) record: &'a StudyRecord,
@@ -41,16 +42,19 @@ impl<'a> Situation<'a> {
     ) -> Self {
         let study = &*record.study;
         let (stage, space) = (&study.stages[index], &study.space);
-        let open = record.runs.iter().filter(|run| run.ending.is_none());
-        let all =
-            study.previous_runs.iter().map(|run| &run.point).chain(record.runs.iter().map(|run| &run.point));
-        let spent = record.runs.iter().filter(|run| run.stage == index).count();
+        let open = record.runs.iter().filter(|run| run.is_open());
+        let all = study
+            .previous_runs
+            .iter()
+            .map(|run| &run.point)
+            .chain(record.counted_runs().map(|run| &run.point));
+        let spent = record.counted_runs().filter(|run| run.stage == index).count();
         Self {
             record,
             study,
             stage,
             data: Data::of(record),
-            domain: StudyDomain::new(study, confines),
+            domain: StudyDomain::new(record, confines),
             pending: Points::from_rows(space.dimension(), open.map(|run| space.to_unit(&run.point))),
             taken: Points::from_rows(space.dimension(), all.map(|point| space.to_unit(point))),
             spent,
@@ -97,6 +101,11 @@ impl<'a> Situation<'a> {
         let room = COVARIANCE_ROOM / surrogate.directions().max(1);
         let (mut chosen, mut pending, mut taken) =
             (Points::new(self.dimension()), self.pending.clone(), self.taken.clone());
+        // Another run would not bring the outputs that one has lacked there, so they are imputed too.
+        let incomplete = (0..self.data.len())
+            .rev()
+            .filter(|&run| self.data.outputs[run].iter().any(|output| output.is_nan()));
+        pending.append(&self.data.inputs.select(incomplete.take(MOST_INCOMPLETE)));
         for done in (0..self.wanted).step_by(PART) {
             let count = PART.min(self.wanted - done);
             let candidates = self.stage.candidates.unwrap_or(usual.1.max(3 * count).min(room.isqrt() / 2));

@@ -30,6 +30,10 @@ impl Scheduler {
         self.studies.get(&study).map_or(0, StudyState::in_progress)
     }
 
+    pub(crate) fn is_planning(&self, study: StudyId) -> bool {
+        self.studies.get(&study).is_some_and(|study| study.planning.is_some())
+    }
+
     /// Whether a running study has runs to give out and nobody to take them.
     pub(crate) fn is_unserved(&self, now: Time, id: StudyId) -> bool {
         self.studies.get(&id).is_some_and(|study| {
@@ -38,6 +42,7 @@ impl Scheduler {
                     && study.open.values().any(|run| run.fits(worker.time_left(now)))
             };
             study.phase == Phase::Running
+                && study.policy.has_simulator
                 && study.in_progress() == 0
                 && !study.queue.is_empty()
                 && !self.workers.values().any(can_take)
@@ -66,7 +71,11 @@ impl Scheduler {
             })
         };
         let wanted = |study: &StudyState| {
-            let open = study.open.values().filter(|run| run.fits(offer.map(|offer| offer.lifetime))).count();
+            let open = study
+                .open
+                .values()
+                .filter(|run| !run.by_hand && run.fits(offer.map(|offer| offer.lifetime)))
+                .count();
             match study.policy.stages.get(study.stage) {
                 Some(stage) if stage.synchronous && study.wants_slots() => {
                     stage.batch.min(study.budget_left())
@@ -75,6 +84,11 @@ impl Scheduler {
                 _ => open,
             }
         };
-        self.studies.values().filter(|study| study.phase == Phase::Running).filter(suits).map(wanted).sum()
+        self.studies
+            .values()
+            .filter(|study| study.phase == Phase::Running && study.policy.has_simulator)
+            .filter(suits)
+            .map(wanted)
+            .sum()
     }
 }

@@ -120,8 +120,15 @@ impl Scheduler {
         let Some(study) = self.studies.get_mut(&id).filter(|study| study.planning.is_none()) else { return };
         let (stage, left) = (study.policy.stages[study.stage], study.budget_left());
         let batch = stage.batch.min(left);
-        if study.open.is_empty() || reserved >= batch.max(1) {
-            let wanted = if stage.synchronous { batch } else { reserved.max(batch).min(limits::BATCH) };
+        // Runs that are proposed ahead show a batch system that there is work.
+        let ahead = study.open.is_empty() && (left == 0 || study.policy.has_simulator && !self.rules.by_hand);
+        let asked = study.asked > 0 && (study.wants_slots() || study.open.is_empty());
+        if ahead || asked || reserved >= batch.max(1) {
+            let wanted = if stage.synchronous {
+                batch
+            } else {
+                (reserved + study.asked).max(batch).min(left).min(limits::BATCH)
+            };
             self.requests += 1;
             study.planning = Some(Planning { number: self.requests, ended: study.ended });
             self.effects.push(Effect::Plan(PlanRequest { study: id, number: self.requests, wanted }));

@@ -32,6 +32,8 @@ pub(crate) struct Rules {
     /// The workers are the coordinator's own children: none survives a restart, and none is
     /// sicker than another.
     pub(crate) own_workers: bool,
+    /// No worker will come, so runs are proposed only when someone asks for them.
+    pub(crate) by_hand: bool,
 }
 
 /// What a worker says of itself, again and again.
@@ -144,6 +146,21 @@ impl Scheduler {
         std::mem::take(&mut self.effects)
     }
 
+    /// Takes up to `count` queued runs out of the workers' reach, and has the planner asked for the
+    /// rest. Also says whether it is worth calling again for those.
+    pub(crate) fn hand_out(&mut self, id: StudyId, count: usize) -> (Vec<RunId>, bool) {
+        let Some(study) = self.studies.get_mut(&id).filter(|study| study.phase == Phase::Running) else {
+            return (Vec::new(), false);
+        };
+        let runs: Vec<RunId> = std::iter::from_fn(|| study.queue.pop_first()).take(count).collect();
+        study.open.iter_mut().filter(|(id, _)| runs.contains(id)).for_each(|(_, run)| run.by_hand = true);
+        let can_plan = !study.looks_hopeless() && (study.wants_slots() || study.open.is_empty());
+        study.asked = if can_plan { count - runs.len() } else { 0 };
+        let more_to_come = study.asked > 0;
+        runs.iter().for_each(|&run| self.store(id, Change::HandedOut { run }));
+        (runs, more_to_come)
+    }
+
     fn store(&mut self, study: StudyId, change: Change) {
         self.effects.push(Effect::Store(study, change));
     }
@@ -171,6 +188,7 @@ impl Scheduler {
             _ if study.phase.has_ended() => {}
             Plan::Propose(mut points, checkpoint) if !points.is_empty() => {
                 points.truncate(study.budget_left());
+                study.asked = 0;
                 let runs: Vec<(RunId, Point)> =
                     points.into_iter().map(|point| (study.open_run(point.clone()), point)).collect();
                 self.store(id, Change::Proposed { stage, runs, checkpoint });

@@ -18,6 +18,8 @@ const SUSPECT: u32 = 3;
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Policy {
     pub(crate) stages: Vec<StagePolicy>,
+    /// Without one, all runs are made by hand.
+    pub(crate) has_simulator: bool,
     pub(crate) retries: usize,
     pub(crate) labels: Vec<String>,
     pub(crate) timeout: Option<Duration>,
@@ -38,6 +40,7 @@ pub(crate) struct Ledger {
     pub(crate) stage: usize,
     /// The runs proposed in each stage.
     pub(crate) spent: Vec<usize>,
+    pub(crate) last_run: RunId,
     pub(crate) open: BTreeMap<RunId, OpenRun>,
     /// The attempts that were with workers.
     pub(crate) leases: Vec<(Ticket, WorkerId)>,
@@ -53,11 +56,19 @@ pub(crate) struct OpenRun {
     pub(crate) failures: BTreeMap<AttemptId, WorkerId>,
     /// The longest that it had been going when a worker's allocation ended under it.
     pub(crate) outlasted: Duration,
+    /// Someone has it who needs no lease.
+    pub(crate) by_hand: bool,
 }
 
 impl OpenRun {
     pub(crate) fn new(point: Point) -> Self {
-        Self { point, last_attempt: AttemptId(0), failures: BTreeMap::new(), outlasted: Duration::ZERO }
+        Self {
+            point,
+            last_attempt: AttemptId(0),
+            failures: BTreeMap::new(),
+            outlasted: Duration::ZERO,
+            by_hand: false,
+        }
     }
 
     /// Whether it is worth starting with so much time left: clearly more than it has had before.
@@ -77,15 +88,18 @@ pub(super) struct StudyState {
     pub(super) phase: Phase,
     pub(super) stage: usize,
     pub(super) spent: Vec<usize>,
+    last_run: RunId,
     pub(super) open: BTreeMap<RunId, OpenRun>,
     /// The number of leases on each open run that has any.
     pub(super) holders: BTreeMap<RunId, usize>,
-    /// The open runs that have none.
+    /// The open runs that have none, and are not made by hand.
     pub(super) queue: BTreeSet<RunId>,
     pub(super) longest: Option<Duration>,
     pub(super) planning: Option<Planning>,
     /// The planner wants another result before it is asked again.
     pub(super) waiting: bool,
+    /// Runs that someone is waiting to be handed.
+    pub(super) asked: usize,
     /// Runs that have ended since the study was admitted.
     pub(super) ended: u64,
     /// Runs that have failed since the last success.
@@ -96,13 +110,16 @@ pub(super) struct StudyState {
 
 impl StudyState {
     pub(super) fn new(ledger: Ledger) -> Self {
-        let Ledger { policy, phase, stage, spent, open, longest, .. } = ledger;
-        let (queue, holders) = (open.keys().copied().collect(), BTreeMap::new());
+        let Ledger { policy, phase, stage, spent, last_run, open, longest, .. } = ledger;
+        let (queue, holders) =
+            (open.iter().filter(|(_, run)| !run.by_hand).map(|(id, _)| *id).collect(), BTreeMap::new());
         Self {
             policy,
             phase,
             stage,
             spent,
+            last_run,
+            asked: 0,
             open,
             holders,
             queue,
@@ -128,7 +145,8 @@ impl StudyState {
 
     pub(super) fn open_run(&mut self, point: Point) -> RunId {
         self.spent[self.stage] += 1;
-        let id = RunId(self.spent.iter().sum::<usize>() as u64);
+        self.last_run.0 += 1;
+        let id = self.last_run;
         self.open.insert(id, OpenRun::new(point));
         self.queue.insert(id);
         id
@@ -146,7 +164,7 @@ impl StudyState {
             *count -= 1;
             if *count == 0 {
                 self.holders.remove(&run);
-                self.queue.insert(run);
+                self.queue.extend(self.open.get(&run).is_some_and(|open| !open.by_hand).then_some(run));
             }
         }
     }
@@ -172,7 +190,7 @@ impl StudyState {
     }
 
     pub(super) fn accepts(&self, labels: &[String]) -> bool {
-        self.policy.labels.iter().all(|label| labels.contains(label))
+        self.policy.has_simulator && self.policy.labels.iter().all(|label| labels.contains(label))
     }
 }
 

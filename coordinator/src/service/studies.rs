@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use calibrant_common::{Bundle, File, InputError, Point, Study, limits};
+use calibrant_common::{Bundle, File, InputError, Point, Study, did_you_mean, limits};
 use calibrant_proto::v1;
 use calibrant_proto::v1::studies_server::Studies;
 use tokio_stream::wrappers::ReceiverStream;
@@ -10,8 +10,9 @@ use tonic::{Request, Response, Status};
 
 use super::pages::Page;
 use super::watch::{describe_run, follow};
+use crate::shell::Told;
 use crate::store::AttemptFilter;
-use crate::{Error, Handle, Phase, Predictor, results};
+use crate::{Error, Handle, Phase, Predictor, Report, RunId, results};
 
 type Reply<T> = tonic::Result<Response<T>>;
 
@@ -55,7 +56,7 @@ impl Studies for StudiesService {
                 .into_iter()
                 .map(|file| (file.path, File { content: file.content.into(), executable: file.executable }));
             let study = Study::from_bundle(Bundle { name, text, files: files.collect() })?;
-            study.runnable()?;
+            study.require_stages()?;
             Ok(Arc::new(study))
         };
         let study = aside(read).await?;
@@ -134,6 +135,59 @@ impl Studies for StudiesService {
         });
         let (workers, next_page_token) = page.by_name(workers.collect(), |worker| &worker.name);
         Ok(Response::new(v1::ListWorkersResponse { workers, next_page_token, allocation_problem }))
+    }
+
+    async fn suggest(&self, request: Request<v1::SuggestRequest>) -> Reply<v1::SuggestResponse> {
+        let v1::SuggestRequest { study, count } = request.into_inner();
+        if !(1..=limits::BATCH).contains(&(count as usize)) {
+            return Err(Status::invalid_argument(format!("`count` must be from 1 to {}", limits::BATCH)));
+        }
+        let (runs, study) =
+            (self.handle.suggest(&study, count as usize).await?, self.handle.study(&study).await?.study);
+        Ok(Response::new(v1::SuggestResponse {
+            runs: runs.iter().map(|run| describe_run(&study, run)).collect(),
+        }))
+    }
+
+    async fn tell(&self, request: Request<v1::TellRequest>) -> Reply<v1::TellResponse> {
+        let request = request.into_inner();
+        let record = self.handle.study(&request.study).await?;
+        if request.results.len() > limits::TOLD_RUNS || record.runs.len() > limits::RUNS {
+            return Err(Status::resource_exhausted(format!(
+                "tell at most {} runs at a time, and {} in all",
+                limits::TOLD_RUNS,
+                limits::RUNS
+            )));
+        }
+        let (study, mut results) = (&record.study, Vec::new());
+        for (told, number) in request.results.into_iter().zip(1..) {
+            if let Some(name) = told.outputs.keys().find(|name| !study.outputs.contains(name)) {
+                let nearest = did_you_mean(name, study.outputs.iter().map(String::as_str));
+                return Err(Error::from(InputError::new(
+                    format_args!("result {number}"),
+                    format!("there is no output `{name}`{nearest}"),
+                ))
+                .into());
+            }
+            let usable = |value: &f64| value.abs() < limits::MAGNITUDE && !study.missing.contains(value);
+            let outputs = study
+                .outputs
+                .iter()
+                .map(|name| (name.clone(), told.outputs.get(name).copied().filter(usable)))
+                .collect();
+            let report =
+                Report { succeeded: told.outputs.values().any(usable), outputs, ..Report::default() };
+            results.push(Told {
+                run: (told.run > 0).then_some(RunId(told.run)),
+                point: told.point.map(|point| Point(point.values)),
+                report,
+            });
+        }
+        let new = self
+            .handle
+            .take_in(&request.study, results, request.withdraw.into_iter().map(RunId).collect())
+            .await?;
+        Ok(Response::new(v1::TellResponse { new: new as u32 }))
     }
 
     async fn export(&self, request: Request<v1::StudyRequest>) -> Reply<Self::ExportStream> {

@@ -58,13 +58,17 @@ pub(super) fn describe_run(study: &Study, run: &Run) -> v1::Run {
         .iter()
         .flat_map(|ending| study.outputs.iter().zip(&ending.outputs))
         .filter(|(_, value)| !value.is_nan());
-    let outcome = run.ending.as_ref().map_or(Outcome::Pending, |ending| {
-        if ending.succeeded { Outcome::Succeeded } else { Outcome::Failed }
-    });
+    let outcome = match &run.ending {
+        Some(ending) if ending.succeeded => Outcome::Succeeded,
+        Some(_) => Outcome::Failed,
+        None if run.withdrawn => Outcome::Abandoned,
+        None => Outcome::Pending,
+    };
     v1::Run {
         number: run.id.0,
         stage: run.stage as u32 + 1,
         seed: run.seed,
+        by_hand: run.by_hand,
         point: Some(v1::Point { values: run.point.0.clone() }),
         outcome: outcome.into(),
         outputs: outputs.map(|(name, value)| (name.clone(), *value)).collect(),

@@ -24,6 +24,10 @@ pub(super) fn log(study: &str, change: &Change) {
                 "an attempt failed"
             );
         }
+        Change::HandedOut { .. }
+        | Change::Withdrawn { .. }
+        | Change::Told { .. }
+        | Change::Reopened { .. } => {}
         Change::Concluded { stage, conclusion, .. } => {
             info!(study, stage = stage + 1, because = conclusion.stopped_because, "a stage finished")
         }

@@ -4,6 +4,7 @@
 //! sends anything. So the disk is written once for many results, and nothing is acknowledged that
 //! is not stored. Planning runs on other threads, and never holds it up.
 
+mod by_hand;
 mod clock;
 mod handle;
 mod hosted;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use calibrant_common::did_you_mean;
 use tokio::sync::watch;
 
+pub(crate) use self::by_hand::Told;
 use self::clock::Clock;
 pub use self::handle::Handle;
 use self::hosted::Hosted;

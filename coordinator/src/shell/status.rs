@@ -52,6 +52,8 @@ impl Shell {
                 None => {}
             }
         }
+        let open =
+            |by_hand: bool| record.runs.iter().filter(|run| run.is_open() && run.by_hand == by_hand).count();
         let running = self.scheduler.in_progress(record.id);
         v1::StudyStatus {
             name: record.study.name.clone(),
@@ -63,7 +65,8 @@ impl Shell {
             parameters: record.study.space.names().map(str::to_owned).collect(),
             waiting_for: self.waiting_for(record),
             running: running as u32,
-            queued: (record.runs.len() - record.ended.len()).saturating_sub(running) as u32,
+            queued: open(false).saturating_sub(running) as u32,
+            suggested: open(true) as u32,
             stages,
         }
     }

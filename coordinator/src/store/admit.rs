@@ -16,7 +16,9 @@ impl StudyRecord {
     fn edit(&self, study: &Study) -> Result<Option<Changes>, Error> {
         let begun = self.runs.iter().map(|run| run.stage + 1).max().unwrap_or(0);
         let changes = study.changes_from(&self.study, begun);
-        if self.tally(None).0 == 0 && (self.phase == Phase::Failed || !changes.conflicts.is_empty()) {
+        let has_nothing =
+            self.tally(None).0 == 0 && !self.runs.iter().any(|run| run.by_hand && run.is_open());
+        if has_nothing && (self.phase == Phase::Failed || !changes.conflicts.is_empty()) {
             Ok(None)
         } else if changes.conflicts.is_empty() {
             Ok(Some(changes))

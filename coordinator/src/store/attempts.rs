@@ -1,6 +1,6 @@
 //! The history of attempts, which stays on disk until it is asked for.
 
-use calibrant_proto::v1::{Attempt, Outcome};
+use calibrant_proto::v1::{Attempt, ListAttemptsRequest, Outcome};
 use rusqlite::{Row, params};
 
 use super::Store;
@@ -25,6 +25,19 @@ impl AttemptFilter {
 }
 
 impl Store {
+    /// All that the request asks for, in one page.
+    pub fn all_attempts(&self, request: &ListAttemptsRequest) -> Result<Vec<Attempt>, Error> {
+        let unknown =
+            || Error::NotFound(format!("{} holds no study `{}`", self.folder().display(), request.study));
+        let filter = AttemptFilter {
+            after: 0,
+            run: request.run,
+            only_failed: request.only_failed,
+            most: i64::MAX as usize,
+        };
+        self.attempts(self.load(&request.study)?.ok_or_else(unknown)?.id, filter)
+    }
+
     pub(crate) fn attempts(&self, study: StudyId, filter: AttemptFilter) -> Result<Vec<Attempt>, Error> {
         let sql = "SELECT run, attempt, worker, outcome, started, finished, message, log, folder FROM attempts
                    WHERE study = ?1 AND (run, attempt) > (?2, ?3) AND ?4 IN (0, run) AND (NOT ?5 OR outcome = 'failed')

@@ -84,7 +84,7 @@ impl Store {
     /// Reads the runs, with their outputs in the order of the record's study.
     pub(super) fn read_runs(&self, record: &mut StudyRecord) -> Fallible<()> {
         let mut ended = BTreeMap::new();
-        let sql = "SELECT run, stage, seed, point, ended, succeeded, outputs FROM runs WHERE study = ? ORDER BY run";
+        let sql = "SELECT run, stage, seed, point, ended, succeeded, outputs, by_hand, withdrawn FROM runs WHERE study = ? ORDER BY run";
         self.each(sql, record.id, |row| {
             let (id, stage) = (RunId(row.get::<_, u32>(0)?.into()), row.get::<_, u32>(1)? as usize);
             let mut ending = None;
@@ -97,7 +97,15 @@ impl Store {
                 return Err(format!("run {} is out of place; restore the file from a backup", id.0).into());
             }
             let point = serde_json::from_str(row.get_ref(3)?.as_str()?)?;
-            record.runs.push(Arc::new(Run { id, stage, seed: row.get::<_, u32>(2)?.into(), point, ending }));
+            record.runs.push(Arc::new(Run {
+                id,
+                stage,
+                seed: row.get::<_, u32>(2)?.into(),
+                point,
+                ending,
+                by_hand: row.get(7)?,
+                withdrawn: row.get(8)?,
+            }));
             Ok(())
         })?;
         record.ended = ended.into_values().collect();
@@ -111,14 +119,17 @@ impl Store {
             phase: record.phase,
             stage: record.stage(),
             spent: vec![0; record.stages.len()],
+            last_run: RunId(record.runs.len() as u64),
             open: BTreeMap::new(),
             leases: Vec::new(),
             longest: None,
         };
-        for run in &record.runs {
+        for run in record.counted_runs() {
             ledger.spent[run.stage] += 1;
-            if run.ending.is_none() {
-                ledger.open.insert(run.id, OpenRun::new(run.point.clone()));
+            if run.is_open() {
+                ledger
+                    .open
+                    .insert(run.id, OpenRun { by_hand: run.by_hand, ..OpenRun::new(run.point.clone()) });
             }
         }
         let attempts = self.each(
@@ -158,6 +169,7 @@ fn policy(study: &Study) -> Policy {
     let launch = study.launch.as_ref();
     Policy {
         stages: stages.collect(),
+        has_simulator: launch.is_some(),
         retries: launch.map_or(0, |launch| launch.retries as usize),
         labels: launch.map(|launch| launch.labels.clone()).unwrap_or_default(),
         timeout: launch.and_then(|launch| launch.simulator.timeout),

@@ -40,6 +40,8 @@ CREATE TABLE runs (
     ended INTEGER,          -- how many of the study's runs ended before it; NULL while open
     succeeded INTEGER,
     outputs TEXT,           -- JSON object by name; null where the value was unusable
+    by_hand INTEGER NOT NULL DEFAULT 0,     -- suggested or told, and so given to no worker
+    withdrawn INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (study, run)
 ) STRICT;
 

@@ -6,7 +6,7 @@ use rusqlite::{Connection, params};
 
 use super::{Fallible, Store};
 use crate::Error;
-use crate::record::{Change, Checkpoint, StudyRecord, Ticket};
+use crate::record::{Change, Checkpoint, Report, RunId, StudyRecord, Ticket};
 
 /// Changes that reach the disk together, or not at all.
 pub(crate) struct Batch<'a> {
@@ -62,18 +62,36 @@ fn write(connection: &Connection, record: &StudyRecord, change: &Change, now: f6
         }
         Ok(())
     };
+    let save = |run: RunId| -> Fallible<()> {
+        let run = record.run(run).ok_or("a run is missing")?;
+        Ok(execute(
+            "INSERT INTO runs (study, run, stage, seed, point, by_hand, withdrawn) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+             ON CONFLICT DO UPDATE SET point = ?5, by_hand = ?6, withdrawn = ?7",
+            params![study, run.id.0 as i64, run.stage as i64, run.seed as i64, serde_json::to_string(&run.point)?, run.by_hand, run.withdrawn],
+        )?)
+    };
+    let end = |run: RunId, report: &Report| -> Fallible<()> {
+        let values = params![
+            record.ended.len() as i64 - 1,
+            report.succeeded,
+            serde_json::to_string(&report.outputs)?,
+            study,
+            run.0 as i64
+        ];
+        Ok(execute(
+            "UPDATE runs SET ended = ?, succeeded = ?, outputs = ? WHERE (study, run) = (?, ?)",
+            values,
+        )?)
+    };
     match change {
+        Change::HandedOut { run } | Change::Withdrawn { run } => save(*run)?,
+        Change::Told { run, report, .. } => save(*run).and_then(|()| end(*run, report))?,
+        Change::Reopened { stage } => execute(
+            "UPDATE stages SET conclusion = NULL WHERE (study, stage) = (?, ?)",
+            params![study, *stage as i64],
+        )?,
         Change::Proposed { stage, runs, checkpoint } => {
-            for run in &record.runs[record.runs.len() - runs.len()..] {
-                let values = params![
-                    study,
-                    run.id.0 as i64,
-                    *stage as i64,
-                    run.seed as i64,
-                    serde_json::to_string(&run.point)?
-                ];
-                execute("INSERT INTO runs (study, run, stage, seed, point) VALUES (?, ?, ?, ?, ?)", values)?;
-            }
+            runs.iter().try_for_each(|(run, _)| save(*run))?;
             remember(*stage, checkpoint, None)?;
         }
         Change::Assigned { ticket: Ticket { run, attempt, .. }, worker } => execute(
@@ -92,16 +110,7 @@ fn write(connection: &Connection, record: &StudyRecord, change: &Change, now: f6
                 params![study, run.0 as i64, attempt.0, worker.0, now, outcome, report.duration.as_secs_f64(), report.message, report.log, report.folder],
             )?;
             if *ends_run {
-                execute(
-                    "UPDATE runs SET ended = ?, succeeded = ?, outputs = ? WHERE (study, run) = (?, ?)",
-                    params![
-                        record.ended.len() as i64 - 1,
-                        report.succeeded,
-                        serde_json::to_string(&report.outputs)?,
-                        study,
-                        run.0 as i64
-                    ],
-                )?;
+                end(*run, report)?;
             }
         }
         Change::Concluded { stage, conclusion, checkpoint } => {

@@ -91,7 +91,9 @@ impl Search {
         log_weights: Vec<f64>,
         candidates: &Points,
     ) -> Self {
-        let candidates = domain.snapped(candidates);
+        let mut candidates = candidates.clone();
+        domain.make_safe(&mut candidates);
+        let candidates = domain.snapped(&candidates);
         let log_prior = domain.log_prior(&candidates);
         let least = crate::logs::largest(&log_prior) - EXCLUDED;
         let kept = || (0..candidates.len()).filter(|&index| log_prior[index] >= least);

@@ -79,8 +79,8 @@ impl Region<'_> {
     /// A quick estimate of the region's share of the cube; 0 if the survey never hit it.
     pub fn volume(&self, domain: &dyn Domain, survey: &Survey) -> f64 {
         let scores = self.implausibility(&domain.snapped(&survey.points), self.cutoff);
-        let hits = scores.iter().zip(&survey.log_proposal).filter(|(score, _)| **score <= self.cutoff);
-        (hits.fold(0.0, |sum, (_, log_proposal)| sum + (-log_proposal).exp()) / scores.len() as f64).min(1.0)
+        let hits = scores.iter().zip(&survey.log_mass).filter(|(score, _)| **score <= self.cutoff);
+        (hits.fold(0.0, |sum, (_, log_mass)| sum + log_mass.exp()) / scores.len() as f64).min(1.0)
     }
 
     /// A search for [`crate::Acquisition::Boundary`]. The doubt at each reference point is shared
@@ -125,6 +125,8 @@ impl Region<'_> {
         let mut order: Vec<usize> = (0..survey.points.len()).collect();
         order.sort_by(|&a, &b| density(b).total_cmp(&density(a)));
         let members = order.iter().take_while(|&&point| density(point) > density(order[0]) - 3.0).count();
-        domain.snapped(&survey.points.select(order.into_iter().take(members.max(least))))
+        let mut members = survey.points.select(order.into_iter().take(members.max(least)));
+        domain.make_safe(&mut members);
+        domain.snapped(&members)
     }
 }

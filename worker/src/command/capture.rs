@@ -1,22 +1,24 @@
 //! What a simulator prints, in bounded memory however much that is.
 
+use calibrant_common::limits;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::json;
+use crate::extract::json;
 
 /// The end of a stream.
 pub(super) struct Capture {
     /// At most twice `most` bytes, and at least `most` once any were dropped.
     bytes: Vec<u8>,
     most: usize,
+    is_whole: bool,
     /// The last JSON object among the dropped bytes.
     dropped_object: Option<Value>,
 }
 
 impl Capture {
     pub(super) fn new(most: usize) -> Self {
-        Self { bytes: Vec::new(), most, dropped_object: None }
+        Self { bytes: Vec::new(), most, is_whole: true, dropped_object: None }
     }
 
     /// Reads to the end. What was read stays if the future is dropped.
@@ -30,6 +32,7 @@ impl Capture {
                     self.dropped_object = json::last_object_line(&String::from_utf8_lossy(&self.bytes))
                         .or(self.dropped_object.take());
                 }
+                self.is_whole = false;
                 self.bytes.drain(..self.bytes.len() - self.most);
             }
         }
@@ -38,6 +41,17 @@ impl Capture {
     /// The last `length` bytes.
     pub(super) fn tail(&self, length: usize) -> String {
         String::from_utf8_lossy(&self.bytes[self.bytes.len().saturating_sub(length)..]).trim_end().to_owned()
+    }
+
+    /// All that was printed. Matches cannot be counted in less.
+    pub(super) fn whole(&self) -> Result<String, String> {
+        let too_long = || {
+            format!(
+                "the simulator printed over {}, too much to extract from; have it write its outputs to a file",
+                limits::mebibytes(2 * self.most)
+            )
+        };
+        self.is_whole.then(|| String::from_utf8_lossy(&self.bytes).into_owned()).ok_or_else(too_long)
     }
 
     pub(super) fn last_object(&self) -> Option<Value> {

@@ -1,11 +1,11 @@
 //! The new, empty folder of each attempt.
 
-use std::fs::OpenOptions;
+use std::fs::{OpenOptions, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use calibrant_common::{Files, is_contained, limits};
+use calibrant_common::{Files, is_contained, limits, text};
 use tempfile::TempDir;
 use tokio::task::spawn_blocking;
 
@@ -66,10 +66,25 @@ pub(super) fn read(folder: &Path, path: &str) -> Result<String, String> {
             limits::mebibytes(limits::FILE_BYTES)
         ));
     }
-    Ok(String::from_utf8_lossy(&content).into_owned())
+    Ok(text::decode(&content, &[]))
 }
 
-/// Keeps or removes the folder, and says where a kept one is.
-pub(super) async fn finish(folder: TempDir, keep: bool) -> Option<PathBuf> {
-    spawn_blocking(move || keep.then(|| folder.keep())).await.ok().flatten()
+/// Keeps the folder if it holds at most `most_bytes`, and says where it is; or else removes it.
+pub(super) async fn finish(folder: TempDir, most_bytes: Option<u64>) -> Option<PathBuf> {
+    let finish = move || {
+        let size = unlock(folder.path(), 0);
+        most_bytes.is_some_and(|most| size <= most).then(|| folder.keep())
+    };
+    spawn_blocking(finish).await.ok().flatten()
+}
+
+/// The bytes under a folder. Its folders are made writable on the way, or they could not be removed.
+fn unlock(folder: &Path, depth: usize) -> u64 {
+    let _ = std::fs::set_permissions(folder, Permissions::from_mode(0o700));
+    let size = |entry: std::fs::DirEntry| match entry.metadata() {
+        Ok(about) if about.is_dir() && depth < 64 => unlock(&entry.path(), depth + 1),
+        Ok(about) => about.len(),
+        Err(_) => 0,
+    };
+    folder.read_dir().into_iter().flatten().flatten().map(size).fold(0, u64::saturating_add)
 }

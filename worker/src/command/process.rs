@@ -7,6 +7,7 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use calibrant_common::limits;
+use calibrant_common::simulator::Program;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
@@ -84,11 +85,17 @@ pub(super) async fn run(
     let group = Group::new().map_err(|error| {
         format!("/bin/sh, which guards the simulator's processes, could not be started: {error}")
     })?;
+    let dakota = arguments.last_chunk::<2>().filter(|files| **files == Program::DAKOTA_FILES);
     let mut command = Command::new(program);
     command
         .args(arguments)
         .current_dir(folder)
         .env("PWD", folder)
+        .envs(
+            dakota
+                .into_iter()
+                .flat_map(|files| ["DAKOTA_PARAMETERS_FILE", "DAKOTA_RESULTS_FILE"].into_iter().zip(files)),
+        )
         .env("CALIBRANT_RUN", task.run.to_string())
         .env("CALIBRANT_SEED", task.seed.to_string())
         .process_group(group.id.as_raw_nonzero().get())
@@ -101,6 +108,9 @@ pub(super) async fn run(
         .kill_on_drop(true);
     let mut child = spawn(&mut command).await.map_err(|error| {
         let advice = match error.kind() {
+            io::ErrorKind::NotFound if Path::new(program).is_file() => {
+                "; its #! line names a missing interpreter, or ends as on Windows"
+            }
             io::ErrorKind::NotFound => "; put it beside the study file, or on the workers' PATH",
             io::ErrorKind::PermissionDenied => {
                 "; make it executable with chmod +x, or name its interpreter first"

@@ -76,7 +76,7 @@ pub(super) struct World {
 }
 
 fn scheduler() -> Scheduler {
-    Scheduler::new(Rules { lease: Duration::from_secs(LEASE), own_workers: false })
+    Scheduler::new(Rules { lease: Duration::from_secs(LEASE), own_workers: false, by_hand: false })
 }
 
 impl World {

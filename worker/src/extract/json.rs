@@ -54,19 +54,23 @@ pub(crate) fn closing_object(text: &str) -> Option<Value> {
     parse(&text[text.rfind("\n{").unwrap_or(0)..]).ok().filter(Value::is_object)
 }
 
-/// Adds the numbers in `value` to `outputs`: `a[0]` from an array, `a.b` from an object. What is no
-/// number is NaN.
-pub(crate) fn flatten(name: &str, value: &Value, outputs: &mut Outputs) {
+/// The numbers in an object: `a[0]` from an array, `a.b` from an object. What is no number is NaN.
+pub(crate) fn flatten(object: &Value) -> Outputs {
+    let mut outputs = Outputs::new();
+    add("", object, &mut outputs);
+    outputs
+}
+
+fn add(name: &str, value: &Value, outputs: &mut Outputs) {
     match value {
-        Value::Array(items) => items
-            .iter()
-            .enumerate()
-            .for_each(|(index, item)| flatten(&format!("{name}[{index}]"), item, outputs)),
+        Value::Array(items) => {
+            items.iter().enumerate().for_each(|(index, item)| add(&format!("{name}[{index}]"), item, outputs))
+        }
         Value::Object(fields) if name.is_empty() => {
-            fields.iter().for_each(|(key, field)| flatten(key, field, outputs))
+            fields.iter().for_each(|(key, field)| add(key, field, outputs))
         }
         Value::Object(fields) => {
-            fields.iter().for_each(|(key, field)| flatten(&format!("{name}.{key}"), field, outputs))
+            fields.iter().for_each(|(key, field)| add(&format!("{name}.{key}"), field, outputs))
         }
         _ => outputs.extend([(name.to_owned(), value.as_f64().unwrap_or(f64::NAN))]),
     }
@@ -79,8 +83,7 @@ mod tests {
     #[test]
     fn the_last_object_counts_and_non_finite_words_are_missing() {
         let printed = "{\"a\": 0}\nstep 1\n{\"a\": [1.5, NaN, -Infinity, 1e999], \"nan \\\" inf\": {\"b\": 2}}\r\n{done}\n";
-        let mut outputs = Outputs::new();
-        flatten("", &last_object_line(printed).unwrap(), &mut outputs);
+        let outputs = flatten(&last_object_line(printed).unwrap());
         let shown: Vec<String> = outputs.iter().map(|(name, value)| format!("{name}={value}")).collect();
         assert_eq!(shown, ["a[0]=1.5", "a[1]=NaN", "a[2]=NaN", "a[3]=NaN", "nan \" inf.b=2"]);
     }

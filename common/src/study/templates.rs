@@ -1,0 +1,97 @@
+//! `templates`: input files, checked against the parameters' ranges before any run.
+
+use indexmap::IndexMap;
+use serde::Deserialize;
+
+use super::Source;
+use crate::bundle::{Collector, tidy};
+use crate::field::Field;
+use crate::template::{Filler, Place};
+use crate::{InputError, Parameter, Space, Template, is_contained};
+
+/// A field must tell apart values that are this share of the range apart.
+const RESOLUTION: f64 = 0.01;
+const ENDINGS: [&str; 4] = [".tpl", ".tmpl", ".template", ".ptf"];
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a list of template files, or a table of them by the file that each becomes")]
+pub(super) enum Templates {
+    /// Each becomes the file of its own name, less an ending such as `.tpl`.
+    List(Vec<String>),
+    Named(IndexMap<String, String>),
+}
+
+impl Templates {
+    /// Each input file with its template.
+    pub(super) fn pairs(&self) -> Vec<(String, String)> {
+        let made_from = |template: &String| {
+            tidy(ENDINGS.iter().find_map(|ending| template.strip_suffix(ending)).unwrap_or(template))
+        };
+        match self {
+            Self::List(templates) => {
+                templates.iter().map(|template| (made_from(template), tidy(template))).collect()
+            }
+            Self::Named(templates) => {
+                templates.iter().map(|(file, template)| (tidy(file), tidy(template))).collect()
+            }
+        }
+    }
+}
+
+/// Checks the templates, and returns the fields that each parameter is written in.
+pub(super) fn check(
+    source: &Source,
+    collector: &mut Collector,
+    pairs: &[(String, String)],
+    space: &Space,
+) -> Result<Vec<Vec<Field>>, InputError> {
+    let (names, mut fields): (Vec<String>, _) =
+        (space.names().map(str::to_owned).collect(), vec![Vec::new(); space.dimension()]);
+    let fault = |cause: String| source.fault(&["simulator", "templates"], cause);
+    for (file, path) in pairs {
+        if !(is_contained(file) && is_contained(path)) {
+            return Err(fault(format!(
+                "`{path}` and the file made from it must be inside the study's folder"
+            )));
+        }
+        let content = collector.read(path).map_err(fault)?.content;
+        let at = |(line, cause): (usize, String)| InputError::new(format_args!("{path}:{line}"), cause);
+        let places = Template::parse(&content, &names).map_err(at)?.places;
+        if places.is_empty() {
+            return Err(fault(format!(
+                "`{path}` has no place such as {{{{{}}}}}; list it under `files` instead",
+                names[0]
+            )));
+        }
+        for Place { line, filler, field, .. } in places {
+            match filler {
+                Filler::Parameter(index) if !fields[index].contains(&field) => {
+                    field_fault(field, &space.0[index]).map_or(Ok(()), |cause| Err(at((line, cause))))?;
+                    fields[index].push(field);
+                }
+                Filler::Seed if field.round(2e9 + 1.0, true) != Some(2e9 + 1.0) => {
+                    return Err(at((line, "a seed needs a field of 10 digits".to_owned())));
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(fields)
+}
+
+fn field_fault(field: Field, parameter: &Parameter) -> Option<String> {
+    let fault = |unit: f64| {
+        let (name, value) = (&parameter.name, parameter.value_at(unit));
+        let Some(read) = field.round(value, parameter.integer) else {
+            return Some(format!("`{name}` can be {value}, which does not fit this field; widen it"));
+        };
+        let error = (parameter.to_unit(read) - parameter.to_unit(value)).abs();
+        let is_fine = if parameter.integer { read == value } else { error <= 0.5 * RESOLUTION };
+        (!is_fine).then(|| format!("this field is too narrow to tell runs apart: it turns `{name}` = {value} into {read}. Give it more digits"))
+    };
+    // The steps are irrational, so that the values are not round ones that any field can hold.
+    [0.0, 1.0]
+        .into_iter()
+        .chain((1..400).map(|step| (f64::from(step) * 0.618_033_988_75).fract()))
+        .find_map(fault)
+}

@@ -1,0 +1,151 @@
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+
+const NAMES: [&str; 3] = ["Größe", "rate", "y[0]"];
+
+fn read(bytes: &[u8], names: &[&str]) -> Result<Vec<Vec<Option<f64>>>, InputError> {
+    let table = Table::parse("t.csv", bytes, names)?;
+    let columns: Vec<usize> = names.iter().map(|name| table.column(name)).collect::<Result<_, _>>()?;
+    table
+        .rows
+        .iter()
+        .map(|row| columns.iter().map(|&column| table.optional_number(row, column)).collect())
+        .collect()
+}
+
+/// Saves `values` in one of the ways that people and programs do.
+fn save(values: &[Vec<Option<f64>>], random: &mut ChaCha8Rng) -> Vec<u8> {
+    let separator = *[",", ", ", ";", " ; ", "\t", "|", " ", "    "].choose(random).unwrap();
+    let [commas, quoted, shouted, indexed, unnamed_index, titled, gaps] =
+        [(); 7].map(|()| random.random_bool(0.35));
+    let (spaced, commas) = (
+        separator.trim_matches(' ').is_empty(),
+        commas && (!separator.contains(',') || quoted && separator == ","),
+    );
+    let line = |index: String, cells: Vec<String>| {
+        let cells = cells.into_iter().map(|cell| if quoted { format!("\"{cell}\"") } else { cell });
+        indexed
+            .then_some(index)
+            .filter(|index| !(index.is_empty() && spaced))
+            .into_iter()
+            .chain(cells)
+            .collect::<Vec<_>>()
+            .join(separator)
+    };
+    let names =
+        NAMES.map(
+            |name| if shouted { name.replace("rate", "RATE").replace("[0]", ".0.") } else { name.to_owned() },
+        );
+    let mut lines = vec![line(if unnamed_index { "" } else { "id" }.to_owned(), names.to_vec())];
+    if titled {
+        lines.splice(
+            0..0,
+            ["Measured rate, by site; 2024".to_owned(), "# a \"note".to_owned(), String::new()],
+        );
+    }
+    for (index, row) in values.iter().enumerate() {
+        let missing = *[if spaced { "NaN" } else { "" }, "NA", "#N/A"].choose(random).unwrap();
+        let cell = |value: &Option<f64>| {
+            value.map_or(missing.to_owned(), |value| {
+                format!("{value:.4}").replace('.', if commas { "," } else { "." })
+            })
+        };
+        lines.push(line((index + 1).to_string(), row.iter().map(cell).collect()));
+        lines.extend(gaps.then(|| {
+            ["", "  ", "# 1,2,3", &separator.repeat(2)].choose(random).map(|line| (*line).to_owned()).unwrap()
+        }));
+    }
+    let text = lines.join(["\n", "\r\n", "\r"].choose(random).unwrap());
+    match random.random_range(0..6) {
+        0 => format!("\u{feff}{text}").into_bytes(),
+        1 => format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        2 => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        3 => encoding_rs::WINDOWS_1252.encode(&text).0.into_owned(),
+        4 => encoding_rs::MACINTOSH.encode(&text).0.into_owned(),
+        _ => text.into_bytes(),
+    }
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    for seed in 0..2000 {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let mut cell = |column| {
+            (column == 1 || random.random_bool(0.85))
+                .then(|| f64::from(random.random_range(-40_000..40_000)) / 16.0)
+        };
+        let values: Vec<Vec<Option<f64>>> =
+            (0..1 + seed % 5).map(|_| (0..3).map(&mut cell).collect()).collect();
+        let bytes = save(&values, &mut random);
+        assert_eq!(read(&bytes, &NAMES), Ok(values), "seed {seed}: {}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn particular_forms_are_read_rightly() {
+    for (text, expected) in [
+        ("x\n1,5\n2,25\n", [1.5, 2.25]),
+        ("sep=;\nx;y\n1.234,5;0\n\u{2212}1,5E+03;0\n", [1234.5, -1500.0]),
+        ("x,y\n\"1,234\",0.5\n1.0D+03,0\n", [1234.0, 1000.0]),
+        ("x;y\n1,234;0,5\n1\u{a0}000;0\n", [1.234, 1000.0]),
+        ("# x y\n1e0 2e0\n3e0 4e0\n", [1.0, 3.0]),
+        ("X,x\n1,2\n3,4\n", [2.0, 4.0]),
+        ("x,y,\n1,2,\nx,y,\n3,4,\n", [1.0, 3.0]),
+        ("note,x\n\"two\nlines\",1\n5\" pipe,2\n", [1.0, 2.0]),
+        ("site name   x\n---------   ---\nlake one    1\nlake two    2\n", [1.0, 2.0]),
+    ] {
+        assert_eq!(
+            read(text.as_bytes(), &["x"]),
+            Ok(expected.map(|value| vec![Some(value)]).to_vec()),
+            "{text}"
+        );
+    }
+    for saved in ["GRÖSSE\n3".as_bytes(), "Gro\u{308}ße\n3".as_bytes(), b"# \xff\nGr\xc3\xb6\xc3\x9fe\n3"] {
+        assert_eq!(read(saved, &["Größe"]), Ok(vec![vec![Some(3.0)]]));
+    }
+    let polish = encoding_rs::WINDOWS_1250.encode("głębokość\n3\n").0;
+    assert_eq!(read(&polish, &["głębokość"]), Ok(vec![vec![Some(3.0)]]));
+}
+
+#[test]
+fn what_is_ambiguous_is_refused_with_its_row() {
+    for (text, line, cause) in [
+        ("x;y\n2;3\n1,234;5\n", 3, "between thousands"),
+        ("x;y\n2,5;3\n1.234;5\n", 3, "between thousands"),
+        ("x,y\n1,2\n1,5,2\n", 3, "decimal comma"),
+        ("x,y\n\n1,2\n3\n", 4, "has 1 cells"),
+        ("x,y,x\n1,2,3\n", 1, "both called `x`"),
+        ("x,y\nm,kg\n1,2\n", 2, "`m` in column `x` is not a number"),
+        ("x,y\n#DIV/0!,1\n2,3\n", 2, "`#DIV/0!` in column `x` is not a number"),
+        ("x,y\n5%,1\n", 2, "percentage"),
+        ("x,y\n1 2,1\n", 2, "not a number"),
+        ("xx,y\n1,2\n", 1, "did you mean `xx`?"),
+        ("", 1, "empty"),
+        ("PK\u{3}\u{4}junk", 1, "xlsx"),
+    ] {
+        let message = read(text.as_bytes(), &["x", "y"]).unwrap_err().to_string();
+        assert!(
+            message.starts_with(&format!("t.csv:{line}: ")) && message.contains(cause),
+            "{text}: {message}"
+        );
+    }
+    assert!(read(b"R\n1\n", &["r", "R"]).unwrap_err().to_string().contains("no column `r`"));
+}
+
+#[test]
+fn a_workbook_gives_the_sheet_that_has_the_names() {
+    let values = read(include_bytes!("../../../tests/data/two-sheets.xlsx"), &NAMES);
+    assert_eq!(values, Ok(vec![vec![Some(1.234), Some(2.0), None], vec![Some(0.1 + 0.7), Some(-2.5), None]]));
+}
+
+#[test]
+fn what_we_write_stays_text_and_reads_back_exactly() {
+    let (names, values, mut bytes) = (["=SUM(A1)", "-b,\"c\""], [0.1 + 0.2, -1e-300], Vec::new());
+    let mut writer = Writer::new(&mut bytes, names).unwrap();
+    writer.numbers(&values).and_then(|()| writer.end_row()).and_then(|()| writer.finish()).unwrap();
+    assert!(bytes.starts_with(b"'=SUM(A1),\"'-b"));
+    assert_eq!(read(&bytes, &names), Ok(vec![values.map(Some).to_vec()]));
+}

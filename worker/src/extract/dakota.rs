@@ -1,0 +1,95 @@
+//! Dakota's standard parameters and results files.
+
+use calibrant_common::Simulator;
+use calibrant_common::table::number;
+
+use super::numbers::scan;
+use crate::{Outputs, Task};
+
+/// Asks for the value of each function, and for no derivative.
+pub(crate) fn parameters(simulator: &Simulator, functions: &[String], task: &Task) -> String {
+    let mut text = String::new();
+    let mut line = |value: String, tag: &str| text.push_str(&format!("{value:>43} {tag}\n"));
+    let parameters = || simulator.parameters.iter().zip(&simulator.integers).zip(&task.point.0);
+    line(simulator.parameters.len().to_string(), "variables");
+    for ((name, integer), value) in parameters() {
+        let exact = format!("{value:.16e}");
+        let (mantissa, power) = exact.split_once('e').unwrap_or_default();
+        line(
+            if *integer { number(*value) } else { format!("{mantissa}e{:+03}", power.parse().unwrap_or(0)) },
+            name,
+        );
+    }
+    line(functions.len().to_string(), "functions");
+    (1..).zip(functions).for_each(|(count, name)| line("1".to_owned(), &format!("ASV_{count}:{name}")));
+    let continuous: Vec<(usize, &String)> = (1..)
+        .zip(parameters())
+        .filter(|(_, ((_, integer), _))| !**integer)
+        .map(|(id, ((name, _), _))| (id, name))
+        .collect();
+    line(continuous.len().to_string(), "derivative_variables");
+    (1..)
+        .zip(continuous)
+        .for_each(|(count, (id, name))| line(id.to_string(), &format!("DVV_{count}:{name}")));
+    line("0".to_owned(), "analysis_components");
+    line(task.run.to_string(), "eval_id");
+    text
+}
+
+/// Values come in the order of `functions`, each perhaps with a label. Labels decide only if they
+/// name all the functions. Gradients and Hessians, which follow in brackets, are not wanted.
+pub(super) fn results(text: &str, functions: &[String]) -> Result<Outputs, String> {
+    if text.trim_start().get(..4).is_some_and(|start| start.eq_ignore_ascii_case("fail")) {
+        return Err("the driver reported `fail`".to_owned());
+    }
+    let mut values: Vec<(f64, Option<&str>)> = Vec::new();
+    for word in text.split_whitespace().take_while(|word| !word.starts_with('[')) {
+        match (scan(word).as_deref(), values.last_mut()) {
+            (Ok(&[value]), _) => values.push((value, None)),
+            (_, Some((_, label @ None))) if !word.starts_with('*') => *label = Some(word),
+            (read, _) => {
+                return Err(format!(
+                    "`{word}`, for function {}, {}",
+                    values.len() + 1,
+                    read.err().unwrap_or(&"is not one number")
+                ));
+            }
+        }
+    }
+    let labelled: Outputs =
+        values.iter().filter_map(|(value, label)| Some(((*label)?.to_owned(), *value))).collect();
+    if functions.iter().all(|name| labelled.contains_key(name)) {
+        Ok(labelled)
+    } else if values.len() == functions.len() {
+        Ok(functions.iter().cloned().zip(values.iter().map(|(value, _)| *value)).collect())
+    } else {
+        Err(format!(
+            "there are {} values for {} outputs; list all the driver's functions, in its order, under `outputs`",
+            values.len(),
+            functions.len()
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn results_go_by_order_unless_labels_name_them_all() {
+        let read = |text| {
+            results(text, &["a".to_owned(), "b".to_owned()]).map(|outputs| [outputs["a"], outputs["b"]])
+        };
+        for text in ["1.5\n2D0\n", " 1.5 f1\n 2 f2\n[ 1 2 ]\n[[ 3 ]]", "2 b\n9 extra\n1.5 a"] {
+            assert_eq!(read(text), Ok([1.5, 2.0]), "{text}");
+        }
+        for (text, cause) in [
+            ("  FAIL 1 2", "`fail`"),
+            ("1", "1 values for 2"),
+            ("1 a\n***** b", "function 2, has stars"),
+            ("", "0 values"),
+        ] {
+            assert!(read(text).unwrap_err().contains(cause), "{text}");
+        }
+    }
+}
