@@ -1,7 +1,8 @@
 # Builds the image on bases made by debootstrap, since no registry is assumed, and runs it as the
 # compose file and the Kubernetes manifests do. All networks are internal to Docker.
 . .ci/common.sh
-install_packages debootstrap docker-compose kubernetes-client jq
+install_packages debootstrap docker-compose jq
+command -v kubectl >/dev/null || install_packages kubernetes-client
 command -v dockerd >/dev/null || install_packages docker.io
 use_python_tools
 

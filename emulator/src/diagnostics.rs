@@ -41,7 +41,7 @@ impl Process {
             .map(|((output, weight), variance)| output - weight * variance);
         Validation {
             outputs: self.outputs().to_vec(),
-            prediction: Prediction { means: means.collect(), variances },
+            prediction: Prediction { means: means.collect(), noise: vec![0.0; variances.len()], variances },
         }
     }
 
@@ -54,9 +54,15 @@ impl Process {
         })
     }
 
-    /// Predicts runs that were held out.
+    /// Predicts runs that were held out. The variances include their noise.
     pub fn validate(&self, inputs: &Points, outputs: Vec<f64>) -> Validation {
-        Validation { outputs, prediction: self.predict(inputs) }
+        let mut prediction = self.predict(inputs);
+        prediction
+            .variances
+            .iter_mut()
+            .zip(&mut prediction.noise)
+            .for_each(|(variance, noise)| *variance += std::mem::take(noise));
+        Validation { outputs, prediction }
     }
 }
 

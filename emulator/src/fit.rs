@@ -1,7 +1,7 @@
 //! Estimates what a recipe leaves open, by restricted likelihood under weak priors.
 
 use crate::search::{NUGGET_SHARES, Search};
-use crate::{Covariance, Error, Kernel, Mean, Points, Prior, Process, stepwise};
+use crate::{Covariance, Error, Kernel, Mean, NoiseModel, Points, Prior, Process, Sites, stepwise};
 
 /// How the regression terms are chosen.
 #[derive(Debug, Clone, PartialEq)]
@@ -30,6 +30,8 @@ pub struct Recipe {
     pub variance: Option<f64>,
     /// The variance of the nugget.
     pub nugget: Option<f64>,
+    /// `None` for a deterministic simulator.
+    pub noise: Option<NoiseModel>,
 }
 
 impl Default for Recipe {
@@ -42,6 +44,7 @@ impl Default for Recipe {
             lengths: None,
             variance: None,
             nugget: None,
+            noise: None,
         }
     }
 }
@@ -56,6 +59,10 @@ impl Recipe {
     /// Fits a process to the runs. `earlier`, a fit to similar runs, shortens the search.
     pub fn fit(&self, inputs: &Points, outputs: &[f64], earlier: Option<&Prior>) -> Result<Process, Error> {
         self.check(inputs, outputs)?;
+        if let Some(model) = self.noise {
+            let sites = Sites::of(inputs, outputs);
+            return Process::at_sites(self.estimate_noisy(model, &sites, earlier)?, &sites);
+        }
         let runs = outputs.len();
         let some = (0..runs.min(MOST_RUNS)).map(|index| index * runs / runs.min(MOST_RUNS));
         let (some_inputs, some_outputs): (_, Vec<f64>) =
@@ -84,13 +91,19 @@ impl Recipe {
         }
     }
 
-    fn estimate(&self, inputs: &Points, outputs: &[f64], earlier: Option<&Prior>) -> Result<Prior, Error> {
+    /// The regression terms, and the inputs that may be active.
+    pub(crate) fn structure(&self, inputs: &Points, outputs: &[f64]) -> (Mean, Vec<usize>) {
         let active = self.active.clone().unwrap_or_else(|| (0..inputs.dimension()).collect());
         let spare = if self.variance.is_some() { 0 } else { (outputs.len() / 4).max(1) };
         let mean = match &self.trend {
             Trend::Given(mean) => mean.determined_by(inputs, outputs.len() - spare),
             Trend::Stepwise => stepwise::select(inputs, outputs, &active),
         };
+        (mean, active)
+    }
+
+    fn estimate(&self, inputs: &Points, outputs: &[f64], earlier: Option<&Prior>) -> Result<Prior, Error> {
+        let (mean, active) = self.structure(inputs, outputs);
         let search = |active: Vec<usize>| Search::new(self, inputs, outputs, mean.clone(), active);
         let full =
             search(active.clone()).best(earlier.map(|prior| &prior.covariance)).ok_or(Error::Singular)?;
@@ -118,10 +131,28 @@ impl Recipe {
 
 impl Process {
     /// Like [`Process::condition`], but raises the nugget as far as duplicate or nearly duplicate
-    /// runs require.
-    pub fn condition_robustly(mut prior: Prior, inputs: &Points, outputs: &[f64]) -> Result<Self, Error> {
+    /// runs require. If the prior has noise, the runs are first reduced to their sites.
+    pub fn condition_robustly(prior: Prior, inputs: &Points, outputs: &[f64]) -> Result<Self, Error> {
+        if prior.noise.is_some() && inputs.len() == outputs.len() {
+            return Self::at_sites(prior, &Sites::of(inputs, outputs));
+        }
+        Self::raising_nugget(prior, inputs, outputs, &vec![0.0; outputs.len()])
+    }
+
+    fn at_sites(prior: Prior, sites: &Sites) -> Result<Self, Error> {
+        let noise = sites.of_means(&prior.run_variances(sites.points()));
+        Self::raising_nugget(prior, sites.points(), sites.means(), &noise)
+    }
+
+    fn raising_nugget(
+        mut prior: Prior,
+        inputs: &Points,
+        outputs: &[f64],
+        noise: &[f64],
+    ) -> Result<Self, Error> {
         loop {
-            let result = Self::condition(prior.clone(), inputs.clone(), outputs.to_vec());
+            let result =
+                Self::condition_with_noise(prior.clone(), inputs.clone(), outputs.to_vec(), noise.to_vec());
             let Covariance { variance, nugget, .. } = &mut prior.covariance;
             if !(matches!(result, Err(Error::Singular)) && *nugget < *variance) {
                 return result;
@@ -130,12 +161,18 @@ impl Process {
         }
     }
 
-    /// Like [`Process::extended`], but falls back on [`Process::condition_robustly`].
+    /// Like [`Process::extended`], but with the prior's noise on each run, and raising the nugget if need be.
     pub fn extended_robustly(&self, inputs: &Points, outputs: &[f64]) -> Result<Self, Error> {
-        self.extended(inputs, outputs).or_else(|_| {
+        let noise = self.prior().run_variances(inputs);
+        self.extended_with_noise(inputs, outputs, &noise).or_else(|_| {
             let mut all = self.inputs().clone();
             all.append(inputs);
-            Self::condition_robustly(self.prior().clone(), &all, &[self.outputs(), outputs].concat())
+            Self::raising_nugget(
+                self.prior().clone(),
+                &all,
+                &[self.outputs(), outputs].concat(),
+                &[self.noise(), &noise].concat(),
+            )
         })
     }
 }

@@ -1,9 +1,10 @@
 //! Beliefs about several points together.
 
 use nalgebra::DMatrix;
+use rayon::prelude::*;
 
-use crate::linalg::{product, view};
-use crate::{Points, Process};
+use crate::linalg::{Factor, product, view};
+use crate::{Error, Points, Process};
 
 /// A pivot under this share of the largest variance is rounding, and ends a factorisation.
 const RANK_TOLERANCE: f64 = 1e-11;
@@ -32,6 +33,40 @@ impl Process {
             .zip(self.predict(points).means)
             .for_each(|(mut row, mean)| row.add_scalar_mut(mean));
         draws
+    }
+
+    /// Approximate draws at any number of points: joint as far as the values at `anchors` explain
+    /// them, and independent beyond that. A row is a point, and a column a draw.
+    pub fn wide_realisations(
+        &self,
+        (points, anchors): (&Points, &Points),
+        count: usize,
+        mut normal: impl FnMut() -> f64,
+    ) -> Result<DMatrix<f64>, Error> {
+        let (mut among, anchors) = (self.joint_covariance(anchors), self.project(anchors));
+        let jitter = 1e-6 * among.diagonal().max() + 1e-12 * self.prior().covariance.variance;
+        (0..among.nrows()).for_each(|anchor| among[(anchor, anchor)] += jitter);
+        let shocks = DMatrix::from_fn(among.nrows(), count, |_, _| normal());
+        let factor = Factor::of(among)?;
+        let draw = |tile: &Points| {
+            let projection = self.project(tile);
+            let loadings = factor.solve_rows(self.covariance(&projection, &anchors));
+            let left = |(row, variance): (usize, &f64)| {
+                (variance - loadings.row(row).norm_squared()).max(0.0).sqrt()
+            };
+            let sds: Vec<f64> = projection.prediction().variances.iter().enumerate().map(left).collect();
+            (product(view(&loadings), view(&shocks)), projection.prediction().means.clone(), sds)
+        };
+        let (mut draws, mut first) = (DMatrix::zeros(points.len(), count), 0);
+        for tiles in points.tiles(256).chunks(16) {
+            for (shared, means, sds) in tiles.par_iter().map(draw).collect::<Vec<_>>() {
+                let whole =
+                    shared.map_with_location(|row, _, shared| means[row] + shared + sds[row] * normal());
+                draws.rows_mut(first, means.len()).copy_from(&whole);
+                first += means.len();
+            }
+        }
+        Ok(draws)
     }
 
     /// The share of the prior variance that the runs have removed at each point. Under a vague

@@ -84,6 +84,10 @@ impl Covariance {
         Self { kernel, active: (0..lengths.len()).collect(), lengths, variance, nugget }
     }
 
+    pub(crate) fn suits(&self, dimension: usize) -> bool {
+        self.active.len() == self.lengths.len() && self.active.iter().all(|input| *input < dimension)
+    }
+
     fn scale(&self, points: &Points) -> Scaled {
         let inputs = self.active.len();
         let mut groups = vec![[0.0; LANES]; points.len().div_ceil(LANES) * inputs];

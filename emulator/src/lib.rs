@@ -16,6 +16,7 @@ mod kernel;
 mod likelihood;
 mod linalg;
 mod mean;
+mod noise;
 mod optimise;
 mod points;
 mod process;
@@ -33,6 +34,7 @@ pub use error::Error;
 pub use fit::{Recipe, Trend};
 pub use kernel::{Covariance, Kernel};
 pub use mean::Mean;
+pub use noise::{Noise, NoiseModel, Sites, fisher_information};
 #[doc(hidden)]
 pub use optimise::minimise;
 pub use points::Points;

@@ -12,6 +12,8 @@ pub(crate) struct Deviance {
     pub(crate) by_variance: f64,
     /// By log nugget.
     pub(crate) by_nugget: f64,
+    /// By the log of each run's own variance.
+    pub(crate) by_noise: Vec<f64>,
 }
 
 impl Process {
@@ -32,13 +34,18 @@ impl Process {
         let mut weights = self.precision();
         add_product(&mut weights, -1.0 / scale, view(self.weights()), view(self.weights()).transpose());
         let by_nugget = 0.5 * weights.trace() * covariance.nugget;
+        let by_noise: Vec<f64> =
+            self.noise().iter().enumerate().map(|(run, noise)| 0.5 * weights[(run, run)] * noise).collect();
         // Scaling all of K has the slope ½ (tr(PK) − yᵀPKPy/s), and no second pass is needed for it.
-        let by_variance = 0.5 * (self.precision_overlap() - self.stationary_misfit() / scale) - by_nugget;
+        let by_variance = 0.5 * (self.precision_overlap() - self.stationary_misfit() / scale)
+            - by_nugget
+            - by_noise.iter().sum::<f64>();
         Deviance {
             value,
             by_lengths: covariance.length_slopes(self.inputs(), &weights),
             by_variance,
             by_nugget,
+            by_noise,
         }
     }
 }

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::linalg::{Factor, Matrix, add_product, column, product, stack, view};
-use crate::{Covariance, Error, Mean, Points, vectorised};
+use crate::{Covariance, Error, Mean, Noise, Points, vectorised};
 
 /// Beliefs about a function before any run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,12 +20,26 @@ pub struct Prior {
     pub mean: Mean,
     /// The stationary part and the nugget.
     pub covariance: Covariance,
+    /// The variance of a run about f, for a stochastic simulator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub noise: Option<Noise>,
 }
 
 impl Prior {
     /// Joins the two parts.
     pub fn new(mean: Mean, covariance: Covariance) -> Self {
-        Self { mean, covariance }
+        Self { mean, covariance, noise: None }
+    }
+
+    /// The same beliefs about the mean of a stochastic simulator.
+    pub fn with_noise(self, noise: Noise) -> Self {
+        Self { noise: Some(noise), ..self }
+    }
+
+    /// The variance of a run about f at each point.
+    pub(crate) fn run_variances(&self, points: &Points) -> Vec<f64> {
+        let suitable = self.noise.as_ref().filter(|noise| noise.suits(points.dimension()));
+        suitable.map_or_else(|| vec![0.0; points.len()], |noise| noise.variances(points))
     }
 }
 
@@ -37,6 +51,8 @@ pub struct Prediction {
     pub means: Vec<f64>,
     /// Var[f(x)].
     pub variances: Vec<f64>,
+    /// The variance of a run about f(x); 0 for a deterministic simulator.
+    pub noise: Vec<f64>,
 }
 
 /// A prediction with the solves that covariances with other points need.
@@ -202,6 +218,7 @@ impl Process {
         for tile in tiles {
             whole.means.extend(tile.means);
             whole.variances.extend(tile.variances);
+            whole.noise.extend(tile.noise);
         }
         whole
     }
@@ -221,7 +238,11 @@ impl Process {
                 (covariance.variance - resolved + from_terms).max(0.0) + covariance.nugget
             })
             .collect();
-        let prediction = Prediction { means: means.as_slice().to_vec(), variances };
+        let prediction = Prediction {
+            means: means.as_slice().to_vec(),
+            variances,
+            noise: self.prior.run_variances(points),
+        };
         Projection { points: points.clone(), prediction, on_runs, on_terms }
     }
 
@@ -274,12 +295,12 @@ fn with_noise(mut covariance: Matrix, noise: &[f64]) -> Matrix {
 }
 
 fn check(prior: &Prior, inputs: &Points, outputs: &[f64], noise: &[f64]) -> Result<(), Error> {
-    let covariance = &prior.covariance;
-    let mut used = prior.mean.inputs().chain(covariance.active.iter().copied());
+    let dimension = inputs.dimension();
     if inputs.len() != outputs.len() || noise.len() != outputs.len() {
         Err(Error::Invalid("each run needs one output"))
-    } else if covariance.active.len() != covariance.lengths.len()
-        || used.any(|input| input >= inputs.dimension())
+    } else if !prior.covariance.suits(dimension)
+        || prior.mean.inputs().any(|input| input >= dimension)
+        || prior.noise.as_ref().is_some_and(|noise| !noise.suits(dimension))
     {
         Err(Error::Invalid("the prior does not fit the inputs' dimension"))
     } else if !outputs.iter().chain(noise).chain(inputs.iter().flatten()).all(|value| value.is_finite()) {

@@ -6,7 +6,7 @@ use crate::{Covariance, Kernel, Mean, Points, Prior, Process, Recipe};
 /// With up to this many runs the likelihood is cheap and often has several peaks, so a fit that
 /// has a warm start tries the cold one too.
 const FEW_RUNS: usize = 80;
-const LENGTHS: (f64, f64) = (5e-3, 300.0);
+pub(crate) const LENGTHS: (f64, f64) = (5e-3, 300.0);
 /// The sd of the normal prior on each log length.
 const LENGTH_SPREAD: f64 = 1.5;
 /// The nugget's share of the variance. The least keeps the factorisation sound.
@@ -54,10 +54,6 @@ impl<'a> Search<'a> {
         let profiled =
             mean.is_vague() && recipe.variance.is_none() && recipe.nugget.is_none_or(|nugget| nugget == 0.0);
         Self { recipe, inputs, outputs, mean, active, spread, floor, profiled }
-    }
-
-    fn typical_length(&self) -> f64 {
-        0.5 * (self.active.len() as f64).sqrt()
     }
 
     fn searches_variance(&self) -> bool {
@@ -120,7 +116,7 @@ impl<'a> Search<'a> {
                     let slot = from.active.iter().position(|other| other == input)?;
                     Some(from.lengths[slot] * reach(kernel) / reach(from.kernel))
                 });
-                variables.push((known.unwrap_or(self.typical_length() * reach(kernel)), LENGTHS));
+                variables.push((known.unwrap_or(typical_length(kernel, self.active.len())), LENGTHS));
             }
         }
         if self.searches_variance() {
@@ -176,9 +172,9 @@ impl<'a> Search<'a> {
         let (mut cost, mut gradient) = (deviance.value, Vec::with_capacity(at.len()));
         if self.recipe.lengths.is_none() {
             for (log_length, slope) in at.iter().zip(deviance.by_lengths) {
-                let excess = (log_length - (self.typical_length() * reach(kernel)).ln()) / LENGTH_SPREAD;
-                cost += 0.5 * excess * excess;
-                gradient.push(slope + excess / LENGTH_SPREAD);
+                let (penalty, by_length) = length_penalty(kernel, self.active.len(), *log_length);
+                cost += penalty;
+                gradient.push(slope + by_length);
             }
         }
         let shared = self.recipe.nugget.is_none();
@@ -200,4 +196,14 @@ fn reach(kernel: Kernel) -> f64 {
         Kernel::Matern52 | Kernel::SeparableMatern32 => 1.5,
         Kernel::Matern32 | Kernel::Exponential => 2.0,
     }
+}
+
+pub(crate) fn typical_length(kernel: Kernel, inputs: usize) -> f64 {
+    0.5 * (inputs as f64).sqrt() * reach(kernel)
+}
+
+/// −log prior density of a log length, and its slope.
+pub(crate) fn length_penalty(kernel: Kernel, inputs: usize, log_length: f64) -> (f64, f64) {
+    let excess = (log_length - typical_length(kernel, inputs).ln()) / LENGTH_SPREAD;
+    (0.5 * excess * excess, excess / LENGTH_SPREAD)
 }
