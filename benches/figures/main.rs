@@ -4,11 +4,15 @@
 //! the same run if they are installed; see `rivals.rs`.
 
 mod accuracy;
+mod discrepancy;
 mod dispatch;
 mod matching;
+mod optimisation;
 mod problems;
 mod rivals;
 mod scoring;
+mod screening;
+mod stochastic;
 mod study;
 
 use clap::Parser;
@@ -53,6 +57,14 @@ const FIGURES: &[Figure] = &[
     ("accuracy", accuracy::measure),
     ("matching", matching::quality),
     ("waves", matching::speed),
+    ("screening", screening::morris),
+    ("fisher", screening::fisher),
+    ("noise", stochastic::noise),
+    ("replicates", stochastic::replicates),
+    ("dimerisation", stochastic::dimerisation),
+    ("discrepancy", discrepancy::examples),
+    ("forecasts", discrepancy::forecasts),
+    ("optimisation", optimisation::measure),
     ("workers", dispatch::memory),
     ("dispatch", dispatch::rate),
 ];
@@ -78,6 +90,11 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     0.5 * (values[(values.len() - 1) / 2] + values[values.len() / 2])
+}
+
+fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    sum / count
 }
 
 /// What `work` gives, and the seconds that it took.

@@ -85,7 +85,7 @@ impl Problem {
     }
 
     pub(crate) fn simulate(&self, point: &Point) -> Vec<f64> {
-        evaluate(self.builtin, &point.0)
+        evaluate(self.builtin, &point.0, 0)
     }
 
     /// The simulator's error on each observation, in standard deviations.

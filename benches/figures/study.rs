@@ -11,11 +11,29 @@ use crate::Fallible;
 
 pub(crate) struct Trial(tempfile::TempDir);
 
+/// An example's study file up to its first stage.
+pub(crate) fn example(name: &str) -> Fallible<String> {
+    let text = std::fs::read_to_string(format!("{}/examples/{name}/study.toml", env!("CARGO_MANIFEST_DIR")))?;
+    Ok(text.split("[[stage]]").next().unwrap_or_default().to_owned())
+}
+
+/// The numbers in one column of some CSV.
+pub(crate) fn column(csv: &[u8], name: &str) -> Fallible<Vec<f64>> {
+    let mut reader = csv::Reader::from_reader(csv);
+    let column = reader.headers()?.iter().position(|other| other == name).ok_or("no such column")?;
+    reader.records().map(|row| Ok(row?[column].parse()?)).collect()
+}
+
 impl Trial {
     pub(crate) fn new(seed: u64, text: &str) -> Fallible<Self> {
         let trial = Self(tempfile::tempdir()?);
         trial.rewrite(seed, text)?;
         Ok(trial)
+    }
+
+    /// An example's study file up to its first stage, and then `rest`.
+    pub(crate) fn of_example(name: &str, seed: u64, rest: &str) -> Fallible<Self> {
+        Self::new(seed, &(example(name)? + rest))
     }
 
     pub(crate) fn rewrite(&self, seed: u64, text: &str) -> Fallible {
@@ -70,13 +88,14 @@ impl Trial {
         decisions.map(|line| Ok(line.rsplit_once("seconds=").ok_or(line)?.1.parse()?)).collect()
     }
 
+    /// One column of a result file.
+    pub(crate) fn results(&self, file: &str, name: &str) -> Fallible<Vec<f64>> {
+        column(&std::fs::read(self.path("out").join(file))?, name)
+    }
+
     /// One column of what `predict` says of `points`.
-    pub(crate) fn predict(&self, space: &Space, points: &[Point], column: &str) -> Fallible<Vec<f64>> {
+    pub(crate) fn predict(&self, space: &Space, points: &[Point], name: &str) -> Fallible<Vec<f64>> {
         self.write_points("at.csv", space, points)?;
-        let mut reader = csv::Reader::from_reader(std::io::Cursor::new(
-            self.call("predict study.toml --dir out --at at.csv")?,
-        ));
-        let column = reader.headers()?.iter().position(|name| name == column).ok_or("no such column")?;
-        reader.records().map(|row| Ok(row?[column].parse()?)).collect()
+        column(&self.call("predict study.toml --dir out --at at.csv")?, name)
     }
 }

@@ -17,6 +17,16 @@ pub enum Builtin {
     Influenza,
     Sirs,
     Seirs,
+    YuanWahba,
+    Morris,
+    Ishigami,
+    Dimerisation,
+    Autoregulation,
+    TwoPeaks,
+    Branin,
+    Hartmann6,
+    Sines,
+    Decay,
 }
 
 fn numbered(prefix: &str, count: usize) -> Vec<String> {
@@ -33,11 +43,26 @@ impl Builtin {
     /// The days on which `seirs` reports.
     pub const SEIRS_DAYS: [u32; 6] = [25, 40, 100, 200, 300, 350];
 
+    pub fn is_stochastic(self) -> bool {
+        matches!(self, Self::YuanWahba | Self::Dimerisation | Self::Autoregulation)
+    }
+
     pub fn parameters(self) -> Vec<String> {
         match self {
-            Self::Banana | Self::Bimodal | Self::Unimodal | Self::Unidentifiable => numbered("x", 2),
-            Self::Quadratic3 => numbered("x", 3),
-            Self::Quadratic6 => numbered("x", 6),
+            Self::Banana
+            | Self::Bimodal
+            | Self::Unimodal
+            | Self::Unidentifiable
+            | Self::TwoPeaks
+            | Self::Branin => numbered("x", 2),
+            Self::Quadratic3 | Self::Ishigami => numbered("x", 3),
+            Self::Quadratic6 | Self::Hartmann6 => numbered("x", 6),
+            Self::Morris => numbered("x", 20),
+            Self::YuanWahba => words("x"),
+            Self::Dimerisation => words("k1 k2"),
+            Self::Autoregulation => words("k7 k8"),
+            Self::Sines => words("theta"),
+            Self::Decay => words("amount rate"),
             Self::Quadratic10 => numbered("x", 10),
             Self::Calcium48 => words("V r Ws"),
             Self::Influenza => words("beta gamma start"),
@@ -49,6 +74,16 @@ impl Builtin {
     pub fn outputs(self) -> Vec<String> {
         match self {
             Self::Unimodal => numbered("y", 1),
+            Self::YuanWahba
+            | Self::Morris
+            | Self::Ishigami
+            | Self::TwoPeaks
+            | Self::Branin
+            | Self::Hartmann6 => words("y"),
+            Self::Dimerisation => numbered("P_t", 10),
+            Self::Autoregulation => words("g gP2 r P P2"),
+            Self::Sines => numbered("y", 5),
+            Self::Decay => numbered("y", 24),
             Self::Banana
             | Self::Bimodal
             | Self::Unidentifiable

@@ -14,6 +14,10 @@ pub const STAGES: usize = 100;
 pub const RUNS: usize = 200_000;
 /// In one `tell`.
 pub const TOLD_RUNS: usize = 10_000;
+pub const FISHER_RUNS: usize = 200;
+/// Observations whose errors are estimated, and those that share a known discrepancy.
+pub const ESTIMATED_ERRORS: usize = 300;
+pub const CORRELATED_ERRORS: usize = 2000;
 pub const BATCH: usize = 1024;
 /// Of one worker.
 pub const SLOTS: u32 = 4096;

@@ -22,6 +22,8 @@ pub struct Simulator {
     pub method: Method,
     pub timeout: Option<Duration>,
     pub keep: Keep,
+    /// The median time that a built-in simulator pretends to take.
+    pub delay: Option<Duration>,
 }
 
 /// Which runs' folders are kept.

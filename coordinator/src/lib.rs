@@ -18,7 +18,7 @@ mod store;
 
 pub use credentials::{CLIENT_FILE, OwnCertificate, WORKER_FILE, issue_credentials};
 pub use error::Error;
-pub use planner::{Predictor, Scrutiny};
+pub use planner::{Blueprint, Predictor, Scrutiny, provisional};
 pub use record::{Phase, Report, Run, RunId, StudyRecord};
 pub use server::{Coordinator, Settings};
 pub use shell::Handle;

@@ -298,7 +298,7 @@ impl StudyRecord {
     }
 
     /// All runs but the withdrawn ones.
-    pub(crate) fn counted_runs(&self) -> impl Iterator<Item = &Arc<Run>> {
+    pub(crate) fn counted_runs(&self) -> impl Iterator<Item = &Arc<Run>> + Clone {
         self.runs.iter().filter(|run| !run.withdrawn)
     }
 
@@ -307,9 +307,15 @@ impl StudyRecord {
     }
 
     fn end(&mut self, id: RunId, report: &Report) {
-        self.run_mut(id).ending =
-            Some(Ending::new(self.ended.len(), report.succeeded, &report.outputs, &self.study.outputs));
-        self.ended.push(id);
+        // A result that is told again, completed, keeps its place.
+        let place = self.run(id).and_then(|run| Some(run.ending.as_ref()?.order));
+        self.run_mut(id).ending = Some(Ending::new(
+            place.unwrap_or(self.ended.len()),
+            report.succeeded,
+            &report.outputs,
+            &self.study.outputs,
+        ));
+        self.ended.extend(place.is_none().then_some(id));
     }
 
     pub(crate) fn apply(&mut self, change: &Change) {

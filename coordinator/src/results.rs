@@ -10,13 +10,18 @@ use serde_json::{Map, Value, json};
 use crate::{Error, StudyRecord};
 
 /// The files of samples, each from the last finished stage with its goal.
-const SAMPLE_FILES: [(Goal, &str); 2] =
-    [(Goal::HistoryMatch, "non_implausible.csv"), (Goal::Calibrate, "posterior.csv")];
+const SAMPLE_FILES: [(Goal, &str); 3] = [
+    (Goal::HistoryMatch, "non_implausible.csv"),
+    (Goal::Calibrate, "posterior.csv"),
+    (Goal::Optimise, "near_optimal.csv"),
+];
+const FORECAST_FILE: &str = "forecast.csv";
+const SUMMARY_FILE: &str = "summary.json";
 
 /// The name and content of each result file that the study has so far.
 pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {
     let mut files =
-        vec![("runs.csv", runs(record)?), ("summary.json", format!("{:#}\n", summary(record)).into_bytes())];
+        vec![("runs.csv", runs(record)?), (SUMMARY_FILE, format!("{:#}\n", summary(record)).into_bytes())];
     for (goal, name) in SAMPLE_FILES {
         let stages = record.study.stages.iter().zip(&record.stages).filter(|(stage, _)| stage.goal == goal);
         if let Some(conclusion) = stages.filter_map(|(_, stage)| stage.conclusion.as_ref()).next_back() {
@@ -30,12 +35,61 @@ pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {
             files.push((name, content));
         }
     }
+    files.extend(forecast(record)?.map(|content| (FORECAST_FILE, content)));
     Ok(files)
+}
+
+/// The content of `forecast.csv`, from the last stage that made a forecast.
+pub fn forecast(record: &StudyRecord) -> io::Result<Option<Vec<u8>>> {
+    const COLUMNS: [&str; 10] = [
+        "mean",
+        "sd",
+        "q05",
+        "q50",
+        "q95",
+        "parameters_share",
+        "emulator_share",
+        "noise_share",
+        "discrepancy_share",
+        "adjustment",
+    ];
+    let latest = record
+        .stages
+        .iter()
+        .rev()
+        .find_map(|stage| stage.conclusion.as_ref()?.findings.get("forecast")?.as_object());
+    let Some(outputs) = latest else { return Ok(None) };
+    let mut content = Vec::new();
+    let mut writer = Writer::new(&mut content, ["output"].into_iter().chain(COLUMNS))?;
+    for (name, found) in outputs {
+        writer.text(name)?;
+        writer.numbers(&COLUMNS.map(|column| found[column].as_f64().unwrap_or(f64::NAN)))?;
+        writer.end_row()?;
+    }
+    writer.finish()?;
+    Ok(Some(content))
+}
+
+/// Refuses a folder that holds the results of a study other than `name`.
+pub fn require_own(folder: &Path, name: &str) -> Result<(), Error> {
+    match owner(folder).filter(|other| other != name) {
+        Some(other) => Err(Error::NotNow(format!(
+            "{} holds the results of `{other}`; give another folder",
+            folder.display()
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn owner(folder: &Path) -> Option<String> {
+    let summary: Value = serde_json::from_slice(&std::fs::read(folder.join(SUMMARY_FILE)).ok()?).ok()?;
+    summary["name"].as_str().map(str::to_owned)
 }
 
 /// Writes each file in one step, so that a crash leaves the old one or the new, and removes the
 /// samples of a conclusion that no longer holds.
 pub fn write(folder: &Path, files: &[(impl AsRef<str>, Vec<u8>)]) -> Result<(), Error> {
+    let had_results = owner(folder).is_some();
     std::fs::create_dir_all(folder).map_err(Error::at(folder))?;
     for (name, content) in files {
         let (path, partial) =
@@ -44,10 +98,10 @@ pub fn write(folder: &Path, files: &[(impl AsRef<str>, Vec<u8>)]) -> Result<(), 
             .and_then(|()| std::fs::rename(&partial, &path))
             .map_err(Error::at(&path))?;
     }
-    let stale =
-        SAMPLE_FILES.iter().filter(|(_, name)| files.iter().all(|(other, _)| other.as_ref() != *name));
+    let optional = SAMPLE_FILES.map(|(_, name)| name).into_iter().chain([FORECAST_FILE]);
+    let stale = optional.filter(|name| had_results && files.iter().all(|(other, _)| other.as_ref() != *name));
     stale
-        .map(|(_, name)| folder.join(name))
+        .map(|name| folder.join(name))
         .filter(|path| path.exists())
         .try_for_each(|path| std::fs::remove_file(&path).map_err(Error::at(&path)))
 }

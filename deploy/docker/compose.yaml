@@ -25,7 +25,7 @@ services:
 
   worker:
     <<: *hardened
-    image: ${WORKER_IMAGE:-${CALIBRANT_IMAGE:-calibrant}}
+    image: ${WORKER_IMAGE:-calibrant}
     command: [worker, --access, /access/worker.json, --work-dir, /work]
     volumes: ["access:/access:ro", /work]
     tmpfs: [/tmp]

@@ -2,8 +2,8 @@
 
 use calibrant_emulator::Points;
 
-use crate::Random;
 use crate::domain::squared_distance;
+use crate::{Random, latin_hypercube};
 
 /// Coordinate differences that one design may spend on its improvement.
 const EFFORT: usize = 40_000_000;
@@ -13,12 +13,7 @@ const EFFORT: usize = 40_000_000;
 /// Swaps within a column keep it Latin; those that lower Σ 1/distance⁸ are kept. Any leading part
 /// of a design of up to a few thousand points is spread out too.
 pub fn maximin_latin_hypercube(dimension: usize, count: usize, random: &mut Random) -> Points {
-    let mut points = Points::from_rows(dimension, vec![vec![0.0; dimension]; count]);
-    for input in 0..dimension {
-        for (point, cell) in points.iter_mut().zip(random.permutation(count)) {
-            point[input] = (cell as f64 + random.uniform()) / count as f64;
-        }
-    }
+    let mut points = latin_hypercube(dimension, count, false, random);
     if count < 3 || count * count * dimension > EFFORT {
         return points;
     }

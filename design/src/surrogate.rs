@@ -20,6 +20,13 @@ impl Imputation {
         let outputs = process.outputs();
         (self == Self::ConstantLiar).then(|| outputs.iter().sum::<f64>() / outputs.len() as f64)
     }
+
+    /// The process as it would be if the `pending` runs gave their imputed results.
+    pub(crate) fn impute(self, process: &Process, pending: &Points) -> Result<Process, Error> {
+        let outputs =
+            self.lie(process).map_or_else(|| process.predict(pending).means, |lie| vec![lie; pending.len()]);
+        process.extended_robustly(pending, &outputs)
+    }
 }
 
 /// Direction j is (fⱼ − targetⱼ)/sdⱼ.
@@ -49,6 +56,9 @@ pub struct Surrogate<'a> {
     pub(crate) scales: Vec<Scale>,
     /// The log likelihood where every direction meets its target.
     pub(crate) log_constant: f64,
+    /// Whether a run's noise is among the errors. Each direction is then rescaled, point by point,
+    /// to make their variance 1 again.
+    pub(crate) absorbs_noise: bool,
 }
 
 /// Standardised means and variances: a row a point, a column a direction.
@@ -56,21 +66,30 @@ pub struct Surrogate<'a> {
 pub(crate) struct Beliefs {
     pub(crate) means: DMatrix<f64>,
     pub(crate) variances: DMatrix<f64>,
+    /// The variance of a run about the mean.
+    pub(crate) noise: DMatrix<f64>,
+    /// The factor by which absorbing the noise has shrunk the scale.
+    pub(crate) shrinks: DMatrix<f64>,
 }
 
 impl Beliefs {
     pub(crate) fn zeros(points: usize, directions: usize) -> Self {
-        Self { means: DMatrix::zeros(points, directions), variances: DMatrix::zeros(points, directions) }
+        let all = |value| DMatrix::from_element(points, directions, value);
+        Self { means: all(0.0), variances: all(0.0), noise: all(0.0), shrinks: all(1.0) }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.means.nrows()
     }
 
-    pub(crate) fn set(&mut self, direction: usize, prediction: &Prediction, scale: Scale) {
-        for (point, (mean, variance)) in prediction.means.iter().zip(&prediction.variances).enumerate() {
-            self.means[(point, direction)] = (mean - scale.target) / scale.sd;
-            self.variances[(point, direction)] = variance * scale.of_variance();
+    pub(crate) fn set(&mut self, surrogate: &Surrogate, direction: usize, prediction: &Prediction) {
+        let scale = surrogate.scales[direction];
+        for point in 0..self.len() {
+            let (at, noise) = ((point, direction), prediction.noise[point] / (scale.sd * scale.sd));
+            let shrink = if surrogate.absorbs_noise { (1.0 + noise).sqrt().recip() } else { 1.0 };
+            self.means[at] = shrink * (prediction.means[point] - scale.target) / scale.sd;
+            self.variances[at] = shrink * shrink * prediction.variances[point] * scale.of_variance();
+            (self.noise[at], self.shrinks[at]) = (shrink * shrink * noise, shrink);
         }
     }
 
@@ -92,7 +111,13 @@ impl<'a> Surrogate<'a> {
             processes: processes.iter().collect(),
             scales: processes.iter().map(scale).collect(),
             log_constant: 0.0,
+            absorbs_noise: false,
         }
+    }
+
+    /// For observations that are like one run of a stochastic simulator, and not like its mean.
+    pub fn of_single_runs(self) -> Self {
+        Self { absorbs_noise: true, ..self }
     }
 
     /// The number of emulators.
@@ -104,21 +129,9 @@ impl<'a> Surrogate<'a> {
         let predictions: Vec<Prediction> =
             self.processes.par_iter().map(|process| process.predict(points)).collect();
         let mut beliefs = Beliefs::zeros(points.len(), self.processes.len());
-        for (direction, (prediction, scale)) in predictions.iter().zip(&self.scales).enumerate() {
-            beliefs.set(direction, prediction, *scale);
+        for (direction, prediction) in predictions.iter().enumerate() {
+            beliefs.set(self, direction, prediction);
         }
         beliefs
-    }
-
-    /// The processes as they would be if the `pending` runs gave their imputed results.
-    pub(crate) fn imputed(&self, pending: &Points, imputation: Imputation) -> Result<Vec<Process>, Error> {
-        let impute = |process: &&Process| {
-            let outputs = match imputation.lie(process) {
-                Some(lie) => vec![lie; pending.len()],
-                None => process.predict(pending).means,
-            };
-            process.extended_robustly(pending, &outputs)
-        };
-        self.processes.par_iter().map(impute).collect()
     }
 }

@@ -159,7 +159,8 @@ mod tests {
 
     #[test]
     fn scores_equal_their_formulas() {
-        let prediction = Prediction { means: vec![0.0, 2.0, 7.0], variances: vec![1.0, 4.0, 0.25] };
+        let prediction =
+            Prediction { means: vec![0.0, 2.0, 7.0], variances: vec![1.0, 4.0, 0.25], noise: vec![0.0; 3] };
         let validation = Validation { outputs: vec![1.0, 3.0, 5.0], prediction };
         assert_eq!(validation.standardised_errors(), [1.0, 0.5, -4.0]);
         assert_close(

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use calibrant_common::Study;
 use calibrant_common::study::KnownRun;
 use calibrant_common::table::Table;
+use calibrant_common::{Study, did_you_mean};
 use calibrant_coordinator::{CLIENT_FILE, Coordinator, Error, Phase, Settings, Store, StudyRecord, results};
 use calibrant_proto::v1::StudyRequest;
 use clap::Args;
@@ -40,6 +40,15 @@ impl Local {
             Some(store) => Ok(store?.view(study)?),
         }
     }
+}
+
+pub(super) fn output_named(study: &Study, name: &str) -> Result<usize, Failure> {
+    let advice = || did_you_mean(name, study.outputs.iter().map(String::as_str));
+    study
+        .outputs
+        .iter()
+        .position(|other| other == name)
+        .ok_or_else(|| Failure::bad_input(format!("there is no output `{name}`{}", advice())))
 }
 
 /// The study, with the runs that the folder's live coordinator has so far as previous runs.

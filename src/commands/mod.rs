@@ -4,7 +4,9 @@ mod check;
 mod control;
 mod coordinator;
 mod credentials;
+mod design;
 mod export;
+mod forecast;
 mod init;
 mod local;
 mod logs;
@@ -12,6 +14,7 @@ mod pool;
 mod predict;
 mod remote;
 mod run;
+mod sensitivity;
 mod status;
 mod submit;
 mod suggest;
@@ -33,6 +36,9 @@ pub(crate) enum Command {
     Run(run::Run),
     Predict(predict::Predict),
     Validate(validate::Validate),
+    Sensitivity(sensitivity::Sensitivity),
+    Forecast(forecast::Forecast),
+    Design(design::Design),
     Suggest(suggest::Suggest),
     Tell(tell::Tell),
     Coordinator(Box<coordinator::Coordinator>),
@@ -59,6 +65,9 @@ impl Command {
             Self::Run(command) => command.execute().await,
             Self::Predict(command) => command.execute().await,
             Self::Validate(command) => command.execute().await,
+            Self::Sensitivity(command) => command.execute().await,
+            Self::Forecast(command) => command.execute().await,
+            Self::Design(command) => command.execute(),
             Self::Suggest(command) => command.execute().await,
             Self::Tell(command) => command.execute().await,
             Self::Coordinator(command) => command.execute().await,

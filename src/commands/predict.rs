@@ -2,12 +2,12 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use calibrant_common::table::{Table, Writer};
-use calibrant_common::{Point, Study, did_you_mean, limits};
+use calibrant_common::{Point, Study, limits};
 use calibrant_coordinator::{Predictor, Scrutiny};
 use calibrant_proto::v1;
 use clap::Args;
 
-use super::local::Local;
+use super::local::{Local, output_named};
 use crate::failure::Failure;
 
 /// Joint answers take the square of the points in memory, and the cube in time.
@@ -48,17 +48,7 @@ impl Predict {
                 points.len()
             )));
         }
-        let unknown = |name| {
-            Failure::bad_input(format!(
-                "there is no output `{name}`{}",
-                did_you_mean(name, study.outputs.iter().map(String::as_str))
-            ))
-        };
-        let covaried = self
-            .covariance
-            .as_ref()
-            .map(|name| study.outputs.iter().position(|other| other == name).ok_or_else(|| unknown(name)))
-            .transpose()?;
+        let covaried = self.covariance.as_ref().map(|name| output_named(study, name)).transpose()?;
         let (predictor, scrutiny) =
             (Predictor::new(&record)?, (joint || self.detail).then(|| Scrutiny::new(&record)).transpose()?);
 
@@ -112,7 +102,9 @@ impl Predict {
 
 fn header(study: &Study, extra: &Columns) -> Vec<String> {
     let mut header: Vec<String> = study.space.names().map(str::to_owned).collect();
-    header.extend(study.outputs.iter().flat_map(|name| [format!("{name}.mean"), format!("{name}.sd")]));
+    let parts = &["mean", "sd", "noise_sd"][..2 + usize::from(study.stochastic)];
+    header
+        .extend(study.outputs.iter().flat_map(|name| parts.iter().map(move |part| format!("{name}.{part}"))));
     if !study.observations.list.is_empty() {
         header.extend(["log_likelihood", "implausibility", "non_implausible"].map(str::to_owned));
     }
@@ -127,7 +119,10 @@ fn write_prediction(
     prediction: &v1::Prediction,
 ) -> std::io::Result<()> {
     writer.numbers(&point.0)?;
-    prediction.means.iter().zip(&prediction.sds).try_for_each(|(mean, sd)| writer.numbers(&[*mean, *sd]))?;
+    for (output, (mean, sd)) in prediction.means.iter().zip(&prediction.sds).enumerate() {
+        writer.numbers(&[*mean, *sd])?;
+        writer.numbers(prediction.noise_sds.get(output..=output).unwrap_or_default())?;
+    }
     if !study.observations.list.is_empty() {
         writer.numbers(
             &[prediction.log_likelihood, prediction.implausibility].map(|value| value.unwrap_or(f64::NAN)),

@@ -40,6 +40,9 @@ impl Submit {
         let request = v1::SubmitRequest { text: bundle.text, files: files.collect(), file_name: bundle.name };
         let status = self.remote.connect().await?.submit(request).await?.into_inner();
         note(format!("{} is {}.", status.name, state_name(&status)));
+        if matches!(status.state(), v1::State::Failed | v1::State::Cancelled) {
+            note(format!("`calibrant resume {}` goes on with it.", status.name));
+        }
         if self.wait {
             watch::until_it_ends(&self.remote, &status.name, self.to.as_deref()).await
         } else {

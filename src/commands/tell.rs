@@ -36,6 +36,7 @@ impl Tell {
             .unwrap_or_default()
             .into_iter()
             .unzip();
+        let withdrawn = self.withdraw.len();
         let request = TellRequest { study: study.name.clone(), results, withdraw: self.withdraw };
         let answer = through_coordinator(&study, &folder, async |client: &mut Client| {
             // The API counts results, where the user has a file's lines.
@@ -48,6 +49,9 @@ impl Tell {
         });
         let new = answer.await?.into_inner().new as usize;
         note(format!("Took {}; {} had been told before.", counted(new, "new result"), lines.len() - new));
+        if withdrawn > 0 {
+            note(format!("Withdrew {}.", counted(withdrawn, "run")));
+        }
         Ok(())
     }
 }

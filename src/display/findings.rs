@@ -23,6 +23,7 @@ fn stage_findings(number: usize, stage: &Value) -> String {
         "runs" => "its runs were spent",
         "tolerance" => "it reached its tolerance",
         "grid-exhausted" => "every combination of the integer parameters has been run",
+        "screened" => "every parameter has been judged",
         "empty" => "nothing matches",
         "forecasts-stable" => "its forecasts no longer change",
         other => other,
@@ -66,6 +67,26 @@ fn stage_findings(number: usize, stage: &Value) -> String {
             rounded(figure(&stage["remaining_uncertainty"]), 2)
         ));
     }
+    if stage["inputs"].is_object() {
+        lines.push(table("parameter", &stage["inputs"], &["effect", "mu_star", "sigma", "output"]));
+    }
+    if stage["best"].is_object() {
+        lines.extend(optima(stage));
+    }
+    for (name, size) in stage["errors"].as_object().into_iter().flatten() {
+        lines.push(format!("Estimated {}: {}", name.replace('_', " "), rounded(figure(size), 3)));
+    }
+    if stage["checks"].is_object() {
+        let checks = &stage["checks"];
+        lines.push(format!(
+            "On {} check runs, the emulator's 95% intervals held {:.0}% of the outputs.",
+            checks["runs"],
+            100.0 * figure(&checks["coverage"])
+        ));
+    }
+    if stage["forecast"].is_object() {
+        lines.push(format!("\n{}", table("forecast", &stage["forecast"], &["mean", "sd", "q05", "q95"])));
+    }
     lines.extend(
         stage["warnings"]
             .as_array()
@@ -76,14 +97,49 @@ fn stage_findings(number: usize, stage: &Value) -> String {
     lines.join("\n")
 }
 
+/// Some fields of the first hundred entries.
+fn table(title: &str, entries: &Value, keys: &[&str]) -> String {
+    let mut grid = Grid::new(&[&[title], keys].concat());
+    for (name, entry) in entries.as_object().into_iter().flatten().take(100) {
+        let cell =
+            |key: &&str| entry[*key].as_str().map_or_else(|| rounded(figure(&entry[*key]), 4), str::to_owned);
+        grid.row([name.clone()].into_iter().chain(keys.iter().map(cell)).collect());
+    }
+    grid.to_string()
+}
+
+fn optima(stage: &Value) -> Vec<String> {
+    let describe = |one: &Value| {
+        let each = one["parameters"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(name, value)| format!("{name} = {}", rounded(figure(value), 5)));
+        format!(
+            "{} = {} at {}",
+            text(&stage["output"]),
+            rounded(figure(&one["value"]), 6),
+            each.collect::<Vec<_>>().join(", ")
+        )
+    };
+    let peaks = stage["optima"].as_array().map_or(&[][..], Vec::as_slice);
+    let mut lines = vec![
+        format!("Best run: {}", describe(&stage["best"])),
+        "The optimum may lie near, by the emulator:".to_owned(),
+    ];
+    lines.extend(peaks.iter().take(5).map(|peak| format!("  {}", describe(peak))));
+    lines
+}
+
 fn marginals(parameters: &Value) -> Grid {
     let mut grid = Grid::new(&["parameter", "mean", "sd", "5%", "median", "95%"]);
     for (name, marginal) in parameters.as_object().into_iter().flatten() {
         // Enough digits to show the spread, however narrow it is.
-        let digits =
-            (figure(&marginal["mean"]).abs() / figure(&marginal["sd"])).log10().clamp(2.0, 13.0).max(2.0)
-                as usize
-                + 2;
+        let digits = Some((figure(&marginal["mean"]).abs() / figure(&marginal["sd"])).log10())
+            .filter(|digits| digits.is_finite())
+            .unwrap_or(2.0)
+            .clamp(2.0, 13.0) as usize
+            + 2;
         let cell = |key: &str| {
             if key == "sd" {
                 rounded(figure(&marginal[key]), 2)

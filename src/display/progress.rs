@@ -48,9 +48,9 @@ impl ProgressView {
             (!status.waiting_for.is_empty() && self.tells_waiting)
                 .then(|| format!("waiting for {}", status.waiting_for)),
         );
-        parts.extend(
-            (status.suggested > 0).then(|| format!("{} suggested and not yet told", status.suggested)),
-        );
+        parts.extend((status.suggested > 0).then(|| {
+            format!("{} suggested and not yet told (`tell` takes or withdraws them)", status.suggested)
+        }));
         let details = parts.join(", ");
 
         if !self.bar.is_hidden() {

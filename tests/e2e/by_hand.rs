@@ -80,3 +80,25 @@ fn suggestions_stay_pending_until_they_are_told_or_withdrawn() {
     lab.succeeds("tell study.toml --withdraw 3");
     assert_eq!(suggest(&lab, "-n 9").text("run"), ["5", "6"]);
 }
+
+#[test]
+fn a_told_result_can_be_completed_and_a_lowered_budget_holds() {
+    let lab = Lab::new();
+    lab.write(
+        "study.toml",
+        "parameters = { x1 = { min = 0, max = 1 }, x2 = { min = 0, max = 1 } }\nsimulator.builtin = 'banana'
+stage = [{ goal = 'emulate', runs = 40, initial = 30 }]",
+    );
+    let suggested = lab.succeeds("suggest study.toml --dir out -n 1").stdout;
+    let point = crate::support::Csv::parse(&suggested);
+    for outputs in ["0.25,", "0.25,0.5"] {
+        lab.write(
+            "told.csv",
+            &format!("run,x1,x2,y1,y2\n1,{},{},{outputs}\n", point.text("x1")[0], point.text("x2")[0]),
+        );
+        lab.succeeds("tell study.toml --dir out told.csv");
+    }
+    lab.edit("study.toml", "runs = 40, initial = 30", "runs = 10");
+    assert_eq!(lab.run()["runs"]["succeeded"], 10);
+    assert_eq!(lab.table("out/runs.csv").numbers("y2")[0], 0.5);
+}

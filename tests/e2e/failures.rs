@@ -96,3 +96,17 @@ fn one_of_two_hundred_outputs_that_is_constant_or_unusable_stops_nothing() {
         assert_mentions(&stage["warnings"].to_string(), &["`y[8]` has too few usable values"]);
     }
 }
+
+#[test]
+fn zeros_under_a_log_transform_count_against_their_points() {
+    let lab = Lab::new();
+    lab.write("model.sh", r#"awk "BEGIN { printf \"{\\\"y\\\": %.12f}\", ($1 > 0.5 ? $1 - 0.5 : 0) }""#);
+    lab.write(
+        "study.toml",
+        "parameters.a = { min = 0, max = 1 }\nobservations.y = { value = 0.05, sd = 0.1, transform = 'log' }
+simulator.command = ['sh', 'model.sh', '{a}']\nstage = [{ goal = 'calibrate', runs = 30, schedule = 'synchronous', batch = 2 }]",
+    );
+    let stage = &lab.run()["stages"][0];
+    assert_near(stage["posterior"]["a"]["q05"].clone(), 0.5 + 0.05 * (-0.155f64).exp(), 0.005);
+    assert_mentions(&stage["warnings"].to_string(), &["zero or less"]);
+}

@@ -96,6 +96,9 @@ pub async fn simulate(package: &Package, task: &Task, work: &Path) -> Outcome {
     let mut outcome = Outcome::default();
     match &simulator.method {
         Method::Builtin(name) => {
+            if let Some(median) = simulator.delay {
+                tokio::time::sleep(builtin::delay(median, task.seed)).await;
+            }
             let value = |wanted: &String| {
                 simulator
                     .parameters
@@ -105,8 +108,9 @@ pub async fn simulate(package: &Package, task: &Task, work: &Path) -> Outcome {
                     .map(|(_, value)| *value)
             };
             let inputs: Option<Vec<f64>> = name.parameters().iter().map(value).collect();
-            let outputs = inputs
-                .map(|inputs| name.outputs().into_iter().zip(builtin::evaluate(*name, &inputs)).collect());
+            let outputs = inputs.map(|inputs| {
+                name.outputs().into_iter().zip(builtin::evaluate(*name, &inputs, task.seed)).collect()
+            });
             outcome.settle(
                 simulator,
                 outputs.ok_or("a parameter of the built-in simulator is missing".to_owned()),

@@ -227,9 +227,9 @@ impl Worker {
 
     fn is_done(&self) -> bool {
         let idle = self.options.idle_exit.is_some_and(|limit| self.last_busy.elapsed() > limit);
-        let empty = self.running.is_empty() && self.undelivered.is_empty();
-        // An idle worker need not wait for an absent coordinator, since its results are spooled.
-        empty && self.draining
+        // No worker need wait for an absent coordinator, since its results are spooled.
+        let waited = self.undelivered.is_empty() || self.last_busy.elapsed() > Duration::from_secs(5);
+        self.running.is_empty() && self.draining && waited
             || self.running.is_empty() && idle
             || self.time_left().is_some_and(|left| left.is_zero())
     }

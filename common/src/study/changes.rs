@@ -56,7 +56,8 @@ impl Study {
             }
         }
 
-        let remodelled = self.missing != stored.missing
+        let remodelled = (&self.missing, self.stochastic, &self.forecasts)
+            != (&stored.missing, stored.stochastic, &stored.forecasts)
             || (&self.space, &self.outputs, &self.observations, &self.emulator, &self.previous_runs)
                 != (
                     &stored.space,

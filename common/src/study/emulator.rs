@@ -22,6 +22,19 @@ pub enum KernelName {
     RationalQuadratic,
 }
 
+/// How a stochastic simulator's noise depends on the parameters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NoiseName {
+    Constant,
+    /// Its log variance is linear.
+    Linear,
+    /// Its log variance is a kernel regression on a few latent points.
+    Latent,
+    /// Its log variance has an emulator of its own.
+    Coupled,
+}
+
 /// The regression terms.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -107,6 +120,7 @@ pub struct OutputSettings {
     pub lengths: Option<Vec<f64>>,
     pub variance: Option<f64>,
     pub nugget: Option<f64>,
+    pub noise: Option<NoiseName>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -136,6 +150,7 @@ pub(super) struct Section {
     lengths: Option<Lengths>,
     /// The variance of the unstructured part, in the output's units squared.
     nugget: Option<f64>,
+    noise: Option<NoiseName>,
     directions: Option<DirectionChoice>,
     /// The most principal components to emulate.
     components: Option<usize>,
@@ -269,6 +284,7 @@ impl Section {
         let lengths = self.lengths.as_ref().or(shared.lengths.as_ref());
         Ok(OutputSettings {
             kernel,
+            noise: self.noise.or(shared.noise),
             alpha: within("alpha", self.alpha.or(shared.alpha), 1e-6, "above zero")?,
             mean,
             coefficients: coefficients.cloned(),

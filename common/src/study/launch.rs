@@ -75,6 +75,10 @@ pub(super) struct Section {
     /// Only workers with all these labels take the study's runs.
     #[serde(default)]
     labels: Vec<String>,
+    /// Whether runs at the same parameters differ.
+    stochastic: Option<bool>,
+    /// Slows a built-in simulator to a log-normal time with this median, to rehearse a cluster.
+    delay: Option<Span>,
 }
 
 #[derive(Deserialize)]
@@ -101,6 +105,18 @@ impl Span {
 }
 
 impl Section {
+    pub(super) fn is_stochastic(&self) -> bool {
+        self.stochastic.unwrap_or(self.builtin.is_some_and(Builtin::is_stochastic))
+    }
+
+    /// Whether it only describes a simulator whose runs are made by hand.
+    pub(super) fn only_describes(&self) -> bool {
+        self.stochastic.is_some()
+            && self.command.is_none()
+            && self.builtin.is_none()
+            && self.umbridge.is_none()
+    }
+
     pub(super) fn known_outputs(&self) -> Vec<String> {
         self.builtin.map(Builtin::outputs).unwrap_or_default()
     }
@@ -152,6 +168,11 @@ impl Section {
             }
         };
         source.check(&["simulator", "labels"], self.labels.iter().find_map(|label| name_fault(label)))?;
+        source.require(
+            self.delay.is_none() || self.builtin.is_some(),
+            &["simulator", "delay"],
+            "`delay` belongs with a `builtin`",
+        )?;
         let retries = self.retries.unwrap_or(1);
         source.require(retries <= 100, &["simulator", "retries"], "`retries` must be from 0 to 100")?;
         let simulator = Simulator {
@@ -162,6 +183,7 @@ impl Section {
             method,
             timeout: self.timeout.map(|timeout| timeout.read(source, "timeout")).transpose()?,
             keep: self.keep,
+            delay: self.delay.map(|delay| delay.read(source, "delay")).transpose()?,
         };
         Ok(Launch { simulator, files, retries, labels: self.labels, fields })
     }

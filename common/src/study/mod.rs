@@ -2,7 +2,9 @@
 
 mod changes;
 mod covariance;
+mod design;
 mod emulator;
+mod errors;
 mod launch;
 mod observations;
 mod readers;
@@ -19,9 +21,11 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Deserialize;
 
 pub use self::changes::Changes;
+pub use self::design::{Design, Guess};
 pub use self::emulator::{
-    Coefficients, DirectionChoice, EmulatorSettings, KernelName, MeanName, OutputSettings,
+    Coefficients, DirectionChoice, EmulatorSettings, KernelName, MeanName, NoiseName, OutputSettings,
 };
+pub use self::errors::{Discrepancy, Estimate, Forecast};
 pub use self::launch::Launch;
 pub use self::observations::{Observation, Observations};
 pub use self::runs::KnownRun;
@@ -29,7 +33,7 @@ use self::source::{Source, TextOr};
 pub use self::stage::{Acquisition, Goal, Implausibility, Imputation, Reference, Schedule, Stage};
 use crate::bundle::{Collector, Origin, read_bounded};
 use crate::names::name_fault;
-use crate::{Bundle, InputError, Parameter, Point, Space, limits};
+use crate::{Bundle, InputError, Parameter, Point, Space, did_you_mean, limits};
 
 /// A validated study.
 #[derive(Debug, Clone)]
@@ -40,7 +44,13 @@ pub struct Study {
     /// The outputs that are kept: the listed ones, then the other observed ones.
     pub outputs: Vec<String>,
     pub observations: Observations,
+    /// What is said of outputs that are not observed, by their places.
+    pub forecasts: IndexMap<usize, Forecast>,
     pub launch: Option<Launch>,
+    /// Whether runs at the same parameters differ.
+    pub stochastic: bool,
+    /// Of parameters and outputs, by name, and of the observations' `x`.
+    pub units: IndexMap<String, String>,
     pub stages: Vec<Stage>,
     pub emulator: EmulatorSettings,
     pub previous_runs: Vec<KnownRun>,
@@ -72,7 +82,13 @@ struct StudyFile {
     parameters: IndexMap<String, Parameter>,
     simulator: Option<launch::Section>,
     #[serde(default)]
-    errors: observations::ErrorsSection,
+    errors: errors::Section,
+    /// Outputs to forecast, by name, with their discrepancy.
+    #[serde(default)]
+    forecasts: IndexMap<String, Forecast>,
+    /// Units for the report's axes, by the name of a parameter, an output, an array of outputs, or `x`.
+    #[serde(default)]
+    units: IndexMap<String, String>,
     #[serde(default)]
     emulator: emulator::Section,
     /// The stages, which run in order and share all runs.
@@ -130,17 +146,28 @@ impl Study {
             &file.missing,
             &mut outputs,
         )?;
+        let forecasts = observations.forecasts(&source, file.forecasts, &mut outputs)?;
+        outputs.extend(file.stage.iter().filter_map(Stage::objective).map(|(name, _)| name.to_owned()));
         if outputs.is_empty() {
             outputs.extend(file.simulator.iter().flat_map(launch::Section::known_outputs));
         }
         let outputs = check_outputs(&source, outputs, &space)?;
 
+        let stochastic = file.simulator.as_ref().is_some_and(launch::Section::is_stochastic);
         let launch = file
             .simulator
+            .filter(|section| !section.only_describes())
             .map(|section| section.read(&source, &mut collector, &space, &outputs, &file.missing))
             .transpose()?;
-        stage::check(&source, &file.stage, &observations, &outputs)?;
+        stage::check(&source, &file.stage, &observations, &outputs, &space)?;
+        check_units(&source, &file.units, space.names().chain(outputs.iter().map(String::as_str)))?;
         let emulator = file.emulator.read(&source, &space, &outputs)?;
+        let cause = "`noise` needs `stochastic = true` under [simulator]";
+        source.require(
+            stochastic || emulator.outputs.iter().all(|settings| settings.noise.is_none()),
+            &["emulator", "noise"],
+            cause,
+        )?;
         let previous_runs = match &file.previous_runs {
             Some(path) => {
                 let expected: Vec<&str> = space.names().chain(outputs.iter().map(String::as_str)).collect();
@@ -159,7 +186,10 @@ impl Study {
             space,
             outputs,
             observations,
+            forecasts,
             launch,
+            stochastic,
+            units: file.units,
             stages: file.stage,
             emulator,
             previous_runs,
@@ -208,7 +238,18 @@ impl Study {
     pub fn logged_outputs(&self) -> Vec<bool> {
         let mut logged = vec![false; self.outputs.len()];
         self.observations.list.iter().for_each(|observation| logged[observation.output] = observation.log);
+        self.forecasts.iter().for_each(|(&output, forecast)| logged[output] = forecast.is_logged());
         logged
+    }
+
+    /// Whether the observations carry the noise of one run.
+    pub fn observes_single_runs(&self) -> bool {
+        self.stochastic && !self.observations.are_means
+    }
+
+    /// The unit of a parameter or an output. An array's serves all its elements.
+    pub fn unit(&self, name: &str) -> Option<&str> {
+        self.units.get(name).or_else(|| self.units.get(stem(name))).map(String::as_str)
     }
 }
 
@@ -228,6 +269,26 @@ fn read_space(source: &Source, parameters: IndexMap<String, Parameter>) -> Resul
         }
     };
     parameters.into_iter().map(read).collect::<Result<_, _>>().map(Space)
+}
+
+/// `cases` for `cases[3]`, and `xs` for `xs26`.
+pub fn stem(name: &str) -> &str {
+    name.trim_end_matches(|letter: char| letter.is_ascii_digit() || "[]".contains(letter))
+}
+
+fn check_units<'a>(
+    source: &Source,
+    units: &IndexMap<String, String>,
+    names: impl Iterator<Item = &'a str>,
+) -> Result<(), InputError> {
+    let known: IndexSet<&str> = names.flat_map(|name| [name, stem(name)]).chain(["x"]).collect();
+    match units.keys().find(|name| !known.contains(name.as_str())) {
+        Some(name) => Err(source.fault(
+            &["units", name],
+            format!("there is no parameter or output `{name}`{}", did_you_mean(name, known.iter().copied())),
+        )),
+        None => Ok(()),
+    }
 }
 
 fn reserved(name: &str) -> Option<String> {

@@ -4,6 +4,7 @@ use indexmap::{IndexMap, IndexSet};
 use nalgebra::{DMatrix, DVector};
 use serde::Deserialize;
 
+use super::errors::{self, Discrepancy, Estimate, Observed};
 use super::{Source, TextOr, covariance};
 use crate::bundle::Collector;
 use crate::names::name_fault;
@@ -22,6 +23,8 @@ pub struct Observation {
     /// Of the measurement's error and the model's discrepancy together.
     pub variance: f64,
     pub log: bool,
+    /// Its place on an axis such as time.
+    pub x: Option<f64>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -29,11 +32,17 @@ pub struct Observations {
     pub list: Vec<Observation>,
     /// The whole covariance, if errors are correlated. Its diagonal is the `variance`s.
     pub covariance: Option<DMatrix<f64>>,
+    /// The part of those errors that is correlated along `x`, and that forecasts share.
+    pub discrepancy: Option<Discrepancy>,
+    /// Errors that are to be estimated, beyond those above.
+    pub estimate: Option<Estimate>,
+    /// Whether they are means, which a stochastic simulator's noise does not affect.
+    pub are_means: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Transform {
+pub(super) enum Transform {
     #[default]
     None,
     Log,
@@ -59,19 +68,11 @@ pub(super) struct Entry {
     discrepancy_sd: Option<f64>,
     /// That gap's standard deviation as a share of the value.
     relative_discrepancy: Option<f64>,
+    /// Its place on an axis such as time, along which the discrepancy is correlated.
+    x: Option<f64>,
     /// `log` compares logarithms: the value stays in its own units, and the errors are on the log scale.
     #[serde(default)]
     transform: Transform,
-}
-
-/// Errors that are correlated between observations.
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct ErrorsSection {
-    /// A table file with the covariance of the measurements' errors.
-    covariance: Option<String>,
-    /// A table file with the covariance of the model's discrepancy.
-    discrepancy_covariance: Option<String>,
 }
 
 /// An entry with the way to point at it.
@@ -83,7 +84,7 @@ impl Observations {
         source: &Source,
         collector: &mut Collector,
         given: Option<TextOr<IndexMap<String, Entry>>>,
-        errors: ErrorsSection,
+        errors: errors::Section,
         missing: &[f64],
         outputs: &mut IndexSet<String>,
     ) -> Result<Self, InputError> {
@@ -130,24 +131,42 @@ impl Observations {
         let measured = matrix("covariance", &errors.covariance, true)?;
         let discrepant = matrix("discrepancy_covariance", &errors.discrepancy_covariance, false)?;
 
+        errors.check(source, entries.len())?;
         let mut list = Vec::new();
         for (index, (name, entry, fault)) in entries.iter().enumerate() {
             let diagonal =
                 |matrix: &Option<DMatrix<f64>>| matrix.as_ref().map(|matrix| matrix[(index, index)]);
-            let observation =
-                entry.read(outputs.insert_full(name.clone()).0, diagonal(&measured), diagonal(&discrepant));
+            let observation = entry.read(
+                outputs.insert_full(name.clone()).0,
+                diagonal(&measured),
+                diagonal(&discrepant),
+                &errors,
+            );
             list.push(observation.map_err(|cause| fault(format!("observation `{name}`: {cause}")))?);
         }
         let covariance = measured.into_iter().chain(discrepant).reduce(|a, b| a + b).map(|mut covariance| {
             covariance.set_diagonal(&DVector::from_iterator(list.len(), list.iter().map(|one| one.variance)));
             covariance
         });
-        Ok(Self { list, covariance })
+        let are_means = errors.observed == Observed::Mean;
+        let mut observations =
+            Self { list, covariance, discrepancy: None, estimate: errors.estimate, are_means };
+        observations.add_errors(0.0, errors.discrepancy);
+        Ok(observations)
     }
 }
 
-const COLUMNS: [&str; 8] =
-    ["value", "lower", "upper", "sd", "variance", "relative_sd", "discrepancy_sd", "relative_discrepancy"];
+const COLUMNS: [&str; 9] = [
+    "value",
+    "lower",
+    "upper",
+    "sd",
+    "variance",
+    "relative_sd",
+    "discrepancy_sd",
+    "relative_discrepancy",
+    "x",
+];
 
 fn entries_of(table: &Table) -> Result<Vec<Placed<'_>>, InputError> {
     // Other columns are the user's notes, unless one looks like a misspelling of ours.
@@ -172,7 +191,8 @@ fn entries_of(table: &Table) -> Result<Vec<Placed<'_>>, InputError> {
         for (number, column) in numbers.iter_mut().zip(&columns) {
             *number = column.map(|column| table.optional_number(row, column)).transpose()?.flatten();
         }
-        let [value, lower, upper, sd, variance, relative_sd, discrepancy_sd, relative_discrepancy] = numbers;
+        let [value, lower, upper, sd, variance, relative_sd, discrepancy_sd, relative_discrepancy, x] =
+            numbers;
         let says_na =
             columns[0].is_some_and(|column| !row.cell(column).is_empty()) && lower.or(upper).is_none();
         let value = value.or(says_na.then_some(f64::NAN));
@@ -193,6 +213,7 @@ fn entries_of(table: &Table) -> Result<Vec<Placed<'_>>, InputError> {
             relative_sd,
             discrepancy_sd,
             relative_discrepancy,
+            x,
             transform,
         };
         entries.push((row.cell(output).to_owned(), entry, Box::new(move |cause| table.fault(row, cause))));
@@ -207,7 +228,12 @@ impl Entry {
         output: usize,
         measured: Option<f64>,
         discrepant: Option<f64>,
+        shared: &errors::Section,
     ) -> Result<Observation, String> {
+        if self.x.map_or(shared.needs_places(), |x| !(-limits::MAGNITUDE..limits::MAGNITUDE).contains(&x)) {
+            return Err("it needs a finite `x`, such as its time, along which the discrepancy is correlated"
+                .to_owned());
+        }
         let log = self.transform == Transform::Log;
         let (lower, upper) = match (self.value, self.lower, self.upper) {
             (Some(value), None, None) => (value, value),
@@ -237,15 +263,19 @@ impl Entry {
             ("relative_discrepancy", self.relative_discrepancy, size),
         ];
         let variance = error.unwrap_or(0.0) + one_variance(&gaps, discrepant, true)?.unwrap_or(0.0);
+        let observation = Observation { output, value, half_width, variance, log, x: self.x };
         if half_width == 0.0 && variance == 0.0 {
-            return Err("its error is missing; give an `sd`, a `variance` or a `relative_sd`".to_owned());
+            if shared.estimate.is_some() {
+                return Ok(observation);
+            }
+            return Err("its error is missing; give an `sd`, a `variance` or a `relative_sd`, or set `estimate = \"noise\"` under [errors]".to_owned());
         }
         if !(1e-120..limits::MAGNITUDE.powi(2)).contains(&(variance + half_width * half_width)) {
             return Err(
                 "its error is too small or too large to compute with; change the output's units".to_owned()
             );
         }
-        Ok(Observation { output, value, half_width, variance, log })
+        Ok(observation)
     }
 }
 

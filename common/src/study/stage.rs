@@ -2,19 +2,23 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Observations, Source};
+use super::{Design, Guess, Observations, Source};
 use crate::{InputError, Space, did_you_mean, limits};
 
 /// What a stage finds out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Goal {
+    /// Which parameters matter.
+    Screen,
     /// An accurate emulator over the whole box.
     Emulate,
     /// The region of parameters that could match the observations.
     HistoryMatch,
     /// The posterior distribution of the parameters.
     Calibrate,
+    /// The parameters at which an output is largest or smallest.
+    Optimise,
 }
 
 impl Goal {
@@ -23,6 +27,8 @@ impl Goal {
             Self::Emulate => "emulate",
             Self::HistoryMatch => "history-match",
             Self::Calibrate => "calibrate",
+            Self::Screen => "screen",
+            Self::Optimise => "optimise",
         }
     }
 
@@ -37,7 +43,14 @@ impl Goal {
                 (Maxvar, "maxvar"),
                 (Maxexp, "maxexp"),
                 (Imse, "imse"),
+                (ExpectedImprovement, "expected-improvement"),
                 (Random, "random"),
+            ],
+            Self::Screen => &[(Sequential, "sequential"), (Batch, "batch")],
+            Self::Optimise => &[
+                (ExpectedImprovement, "expected-improvement"),
+                (ProbabilityOfImprovement, "probability-of-improvement"),
+                (HistoryMatch, "history-match"),
             ],
         }
     }
@@ -65,6 +78,11 @@ pub enum Acquisition {
     Random,
     Boundary,
     Maximin,
+    Sequential,
+    Batch,
+    ExpectedImprovement,
+    ProbabilityOfImprovement,
+    HistoryMatch,
 }
 
 /// How a history match combines the outputs' implausibilities.
@@ -119,6 +137,12 @@ pub struct Stage {
     pub runs: usize,
     /// The size of the initial design.
     pub initial: Option<usize>,
+    /// How the initial design is laid out.
+    pub design: Option<Design>,
+    /// How often the initial design runs each of its points.
+    pub replicates: Option<usize>,
+    #[serde(default)]
+    pub guess: Guess,
     /// How many runs are chosen together.
     batch: Option<usize>,
     #[serde(default)]
@@ -144,6 +168,23 @@ pub struct Stage {
     /// A history match ends once a wave no longer changes the ranges of these outputs.
     #[serde(default)]
     pub until_stable: Vec<String>,
+    /// The last so many runs are drawn from the stage's answer, to check the emulator.
+    #[serde(default)]
+    pub checks: usize,
+    /// The most paths that a screening makes.
+    trajectories: Option<usize>,
+    /// The levels of a screening's grid: an even number.
+    levels: Option<usize>,
+    /// The variance by which an input that counts as linear may depart from its line.
+    pub gamma: Option<f64>,
+    /// The output to make as large as possible.
+    maximise: Option<String>,
+    /// The output to make as small as possible.
+    minimise: Option<String>,
+    /// The power of the improvement whose expectation is maximised; higher ones explore more.
+    pub power: Option<u32>,
+    /// Gains below this, in the output's units, do not count.
+    pub margin: Option<f64>,
 }
 
 impl Stage {
@@ -168,6 +209,14 @@ impl Stage {
             ("cutoff", self.cutoff.is_some(), Goal::HistoryMatch),
             ("until_stable", !self.until_stable.is_empty(), Goal::HistoryMatch),
             ("reference", self.reference != Reference::default(), Goal::Calibrate),
+            ("checks", self.checks > 0 && self.goal != Goal::HistoryMatch, Goal::Calibrate),
+            ("trajectories", self.trajectories.is_some(), Goal::Screen),
+            ("levels", self.levels.is_some(), Goal::Screen),
+            ("gamma", self.gamma.is_some(), Goal::Screen),
+            ("maximise", self.maximise.is_some(), Goal::Optimise),
+            ("minimise", self.minimise.is_some(), Goal::Optimise),
+            ("power", self.power.is_some(), Goal::Optimise),
+            ("margin", self.margin.is_some(), Goal::Optimise),
         ];
         keys.into_iter()
             .filter(|(_, given, goal)| *given && *goal != self.goal)
@@ -182,6 +231,56 @@ impl Stage {
         self.samples.unwrap_or(4000)
     }
 
+    pub fn trajectories(&self) -> usize {
+        self.trajectories.unwrap_or(10)
+    }
+
+    pub fn levels(&self) -> usize {
+        self.levels.unwrap_or(10)
+    }
+
+    /// The output to optimise, and whether it is to be maximised.
+    pub fn objective(&self) -> Option<(&str, bool)> {
+        self.maximise
+            .as_deref()
+            .map(|name| (name, true))
+            .or(self.minimise.as_deref().map(|name| (name, false)))
+    }
+
+    /// What is wrong with the keys that only its goal has, or with its initial design.
+    fn goal_fault(&self, observations: &Observations, space: &Space) -> Option<(&'static str, String)> {
+        let (least, screens) = (2 * space.dimension() + 4, self.goal == Goal::Screen);
+        let is_negative =
+            |size: Option<f64>| size.is_some_and(|size| !(0.0..limits::MAGNITUDE).contains(&size));
+        let lacks_error = observations.list.iter().any(|one| one.variance + one.half_width == 0.0);
+        let (key, cause) = if screens && self.runs < least {
+            return Some(("runs", format!("screening these parameters takes at least {least} runs")));
+        } else if screens && (self.initial.is_some() || self.design.is_some() || self.replicates.is_some()) {
+            ("goal", "a screening makes its own design, so it takes no `initial`, `design` or `replicates`")
+        } else if !self.levels().is_multiple_of(2) {
+            ("levels", "`levels` must be even")
+        } else if is_negative(self.gamma) {
+            ("gamma", "`gamma` must be finite and not negative")
+        } else if is_negative(self.margin) {
+            ("margin", "`margin` must be finite and not negative")
+        } else if self.goal == Goal::Optimise && self.maximise.is_some() == self.minimise.is_some() {
+            ("goal", "name one output, as `maximise = \"name\"` or `minimise = \"name\"`")
+        } else if self.power.is_some() && self.acquisition() != Acquisition::ExpectedImprovement {
+            ("power", "`power` belongs with `acquisition = \"expected-improvement\"`")
+        } else if self.goal == Goal::HistoryMatch && lacks_error {
+            ("goal", "a history match needs an error for every observation; only `calibrate` estimates them")
+        } else {
+            let fault = self.design.unwrap_or_default().fault(
+                self.initial.unwrap_or(0),
+                self.replicates,
+                &self.guess,
+                space.dimension(),
+            );
+            return fault.map(|cause| ("design", cause));
+        };
+        Some((key, cause.to_owned()))
+    }
+
     fn fault(&self, observations: &Observations, outputs: &[String]) -> Option<(&'static str, String)> {
         let sizes = [
             ("runs", Some(self.runs), 0..=limits::RUNS),
@@ -191,6 +290,11 @@ impl Stage {
             ("reference_points", self.reference_points, 10..=100_000),
             ("candidates", self.candidates, 10..=2000),
             ("samples", self.samples, 100..=100_000),
+            ("replicates", self.replicates, 1..=limits::RUNS),
+            ("checks", Some(self.checks), 0..=(self.runs / 2).min(100)),
+            ("trajectories", self.trajectories, 2..=1000),
+            ("levels", self.levels, 2..=1000),
+            ("power", self.power.map(|power| power as usize), 1..=8),
         ];
         let (goal, acquisitions) = (self.goal.name(), self.goal.acquisitions());
         if let Some((key, _, range)) =
@@ -233,9 +337,12 @@ pub(super) fn check(
     stages: &[Stage],
     observations: &Observations,
     outputs: &[String],
+    space: &Space,
 ) -> Result<(), InputError> {
     for (index, stage) in stages.iter().enumerate() {
-        if let Some((key, cause)) = stage.fault(observations, outputs) {
+        if let Some((key, cause)) =
+            stage.fault(observations, outputs).or_else(|| stage.goal_fault(observations, space))
+        {
             return Err(source.fault(&["stage", &index.to_string(), key], cause));
         }
     }

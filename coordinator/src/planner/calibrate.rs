@@ -2,7 +2,7 @@
 
 use calibrant_common::study::{Acquisition as AcquisitionName, Reference};
 use calibrant_design::{Acquisition, Random, Search, Survey, sample_density};
-use calibrant_emulator::Points;
+use calibrant_emulator::{Points, Prediction};
 use serde_json::json;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
@@ -49,7 +49,7 @@ impl Goal for Calibrate {
         let (model, survey) = survey(situation, state, Refit::Now, random)?;
         let uncertainty = survey.remaining_uncertainty() + Edge::survey(situation, &survey, random).doubt;
         state.has_reached(situation, uncertainty, None);
-        let surrogate = model.surrogate();
+        let surrogate = model.surrogate(situation.study);
         let drawn = sample_density(
             &situation.domain,
             &|points| surrogate.log_likelihood(points),
@@ -87,7 +87,8 @@ fn survey(
     random: &mut Random,
 ) -> Fallible<(Model, Survey)> {
     let model = state.update_model(situation, &Subject::Likelihood, refit)?;
-    let survey = model.surrogate().survey(&situation.domain, state.memory.proposal.as_ref(), random);
+    let survey =
+        model.surrogate(situation.study).survey(&situation.domain, state.memory.proposal.as_ref(), random);
     state.memory.proposal = Some(survey.proposal().clone());
     Ok((model, survey))
 }
@@ -99,20 +100,18 @@ fn choose(situation: &Situation, model: &Model, survey: &Survey, random: &mut Ra
         AcquisitionName::Maxvar => Acquisition::MaxVar,
         AcquisitionName::Maxexp => Acquisition::MaxExp,
         AcquisitionName::Imse => Acquisition::Imse,
+        AcquisitionName::ExpectedImprovement => Acquisition::BestFit,
         _ => return Ok(domain.draw(situation.wanted, random)),
     };
+    let surrogate = model.surrogate(situation.study);
     let uniform = situation.stage.reference == Reference::Uniform;
     let search = |(references, candidates)| match acquisition {
         _ if uniform => Search::uniform(domain, references, candidates, random),
         Acquisition::Imse => domain.even_search(references, candidates, random),
+        Acquisition::BestFit => surrogate.best_fit_search(domain, survey, candidates, random),
         _ => survey.search(domain, references, candidates, random),
     };
-    situation.choose(
-        &model.surrogate(),
-        acquisition,
-        if uniform { UNIFORM_SEARCH } else { WEIGHTED_SEARCH },
-        search,
-    )
+    situation.choose(&surrogate, acquisition, if uniform { UNIFORM_SEARCH } else { WEIGHTED_SEARCH }, search)
 }
 
 /// Finds the best fit among the runs and, by the emulator, among the samples.
@@ -123,15 +122,20 @@ fn judge_fit(
     conclusion: &mut Conclusion,
 ) -> Fallible<()> {
     let (study, data, layout) = (situation.study, &situation.data, &model.layout);
-    let measurements = measurements(study, &layout.outputs)?;
     let samples = samples.select(0..samples.len().min(1000));
     let predictions = model.predict(&samples);
+    let typical_noise = |output: &Prediction| {
+        output.noise.iter().sum::<f64>() / samples.len() as f64 * f64::from(study.observes_single_runs())
+    };
+    let measurements = measurements(study, &layout.outputs)?
+        .widened(&predictions.iter().map(typical_noise).collect::<Vec<_>>())?;
     let emulated = (0..samples.len())
         .map(|sample| predictions.iter().map(|output| output.means[sample]).collect::<Vec<f64>>());
     let fits = (data
         .inputs
         .iter()
         .zip(data.outputs.iter().map(|run| layout.pick(run)))
+        .filter(|_| !study.stochastic)
         .chain(samples.iter().zip(emulated)))
     .map(|(unit, outputs)| (measurements.chi_square(&outputs), unit, outputs))
     .filter(|(chi_square, ..)| chi_square.is_finite());
@@ -147,7 +151,7 @@ fn judge_fit(
         let gaps = measurements.standardised_errors(&outputs);
         let worst = (0..count).max_by(|&a, &b| gaps[a].abs().total_cmp(&gaps[b].abs())).unwrap_or(0);
         conclusion.warnings.push(format!(
-            "The best fit is far from the data: its chi-square is {chi_square:.1} for {count} observations, and `{}` is off by {:.1} standard deviations. The posterior is then likely too narrow. Check the ranges and the errors, or allow for the model's own error with `discrepancy_sd`.",
+            "The best fit is far from the data: its chi-square is {chi_square:.1} for {count} observations, and `{}` is off by {:.1} standard deviations. The posterior is then likely too narrow. Check the ranges and the errors, or allow for the model's own error with `discrepancy_sd` or `[errors] estimate`.",
             study.outputs[layout.outputs[worst]],
             gaps[worst].abs()
         ));

@@ -4,6 +4,7 @@ use calibrant_common::Study;
 use calibrant_common::study::Schedule;
 use calibrant_emulator::Points;
 
+use super::screen::{Effect, screened};
 use crate::record::StudyRecord;
 
 /// New runs come last, so an emulator of the earlier ones can be extended.
@@ -14,6 +15,8 @@ pub(super) struct Data {
     pub(super) outputs: Vec<Vec<f64>>,
     /// Each run's number; 0 for a previous run.
     pub(super) numbers: Vec<u64>,
+    /// What a screening found of each parameter.
+    pub(super) effects: Option<Vec<Effect>>,
 }
 
 impl Data {
@@ -34,8 +37,12 @@ impl Data {
         let own = ended.into_iter().map(|(run, ending)| (run.id.0, &run.point, &ending.outputs));
 
         let logged = study.logged_outputs();
-        let mut data =
-            Self { inputs: Points::new(study.space.dimension()), outputs: Vec::new(), numbers: Vec::new() };
+        let mut data = Self {
+            inputs: Points::new(study.space.dimension()),
+            outputs: Vec::new(),
+            numbers: Vec::new(),
+            effects: screened(record),
+        };
         for (number, point, outputs) in previous.chain(own) {
             data.inputs.push(&study.space.to_unit(point));
             data.outputs.push(
@@ -44,6 +51,15 @@ impl Data {
             data.numbers.push(number);
         }
         data
+    }
+
+    pub(super) fn only(&self, runs: &[usize]) -> Self {
+        Self {
+            inputs: self.inputs.select(runs.iter().copied()),
+            outputs: runs.iter().map(|&run| self.outputs[run].clone()).collect(),
+            numbers: runs.iter().map(|&run| self.numbers[run]).collect(),
+            effects: self.effects.clone(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {

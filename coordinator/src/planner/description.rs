@@ -51,7 +51,7 @@ pub(super) fn describe(study: &Study, process: &Process, verdict: Verdict, widen
     let is_active = |input: &usize| {
         covariance.active.contains(input) || prior.mean.terms().iter().any(|term| term.contains(input))
     };
-    json!({
+    let mut description = json!({
         "verdict": verdict_name(verdict),
         "widening": widening.sqrt(),
         "rmse": validation.rmse(),
@@ -63,5 +63,20 @@ pub(super) fn describe(study: &Study, process: &Process, verdict: Verdict, widen
         "lengths": lengths.collect::<Map<String, Value>>(),
         "variance": covariance.variance,
         "nugget": covariance.nugget,
-    })
+    });
+    if let Some(noise) = &prior.noise {
+        description["noise"] = format!("{:?}", noise.model()).to_lowercase().into();
+        description["sites"] = process.inputs().len().into();
+    }
+    description
+}
+
+/// The mean and sd of an output; log-normal if it was emulated on the log scale.
+pub(super) fn in_own_units((mean, variance): (f64, f64), logged: bool) -> (f64, f64) {
+    if logged {
+        let expected = (mean + 0.5 * variance).exp();
+        (expected, expected * variance.exp_m1().sqrt())
+    } else {
+        (mean, variance.sqrt())
+    }
 }

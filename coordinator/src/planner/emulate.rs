@@ -21,7 +21,9 @@ impl Goal for Emulate {
         let mut choose = |acquisition| {
             let search =
                 |(references, candidates)| situation.domain.even_search(references, candidates, random);
-            situation.choose(&model.surrogate(), acquisition, SEARCH, search).map(Advance::Runs)
+            situation
+                .choose(&model.surrogate(situation.study), acquisition, SEARCH, search)
+                .map(Advance::Runs)
         };
         let advance = match situation.stage.acquisition() {
             _ if state.has_reached(situation, uncertainty, situation.stage.tolerance) => {

@@ -1,25 +1,33 @@
 //! Runs that need no emulator: the initial design, and whatever a goal leaves unchosen.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use calibrant_common::{Point, limits};
-use calibrant_design::{Domain, Random, maximin_latin_hypercube, spread_out};
+use calibrant_design::{Domain, Random, spread_out};
 use calibrant_emulator::Points;
 
-use super::Situation;
+use super::{Advance, Blueprint, Situation};
 
 /// Past this many, runs are not spread one by one, which takes their number squared.
 const MOST_SPREAD: usize = 2000;
 
-pub(super) fn initial(situation: &Situation, count: usize, random: &mut Random) -> Points {
-    if situation.taken.is_empty() || count > MOST_SPREAD {
-        maximin_latin_hypercube(situation.dimension(), count, random)
+/// After earlier runs, the usual design is left to [`completed`], which keeps away from them.
+pub(super) fn initial(situation: &Situation, runs: usize, random: &mut Random) -> Advance {
+    let (stage, dimension) = (situation.stage, situation.dimension());
+    let usual = if situation.study.stochastic { (runs / (3 * dimension + 2)).clamp(1, 3) } else { 1 };
+    let (design, replicates) = (stage.design.unwrap_or_default(), stage.replicates.unwrap_or(usual));
+    let mut lay_out =
+        || Blueprint { design, runs, replicates, guess: &stage.guess }.lay_out(dimension, random);
+    if stage.design.is_some() || replicates > 1 {
+        Advance::Exactly(lay_out())
+    } else if situation.taken.is_empty() || runs > MOST_SPREAD {
+        Advance::Runs(lay_out())
     } else {
-        Points::new(situation.dimension())
+        Advance::Runs(Points::new(dimension))
     }
 }
 
-/// `chosen` without the runs that would repeat one, made up to `count` with runs far from all
+/// `chosen` without the runs that would repeat a deterministic one, made up to `count` with runs far from all
 /// others. There are fewer only when a grid of integers is used up.
 pub(super) fn completed(
     situation: &Situation,
@@ -28,16 +36,22 @@ pub(super) fn completed(
     random: &mut Random,
 ) -> Vec<Point> {
     let (space, study) = (&situation.study.space, situation.study);
-    let key = |point: &Point| point.0.iter().map(|value| value.to_bits()).collect::<Vec<u64>>();
+    let bits = |values: &[f64]| values.iter().map(|value| value.to_bits()).collect::<Vec<u64>>();
+    let key = |point: &Point| bits(&point.0);
     let earlier = study
         .previous_runs
         .iter()
         .map(|run| &run.point)
         .chain(situation.record.counted_runs().map(|run| &run.point));
-    let mut seen: HashSet<Vec<u64>> = earlier.map(key).collect();
-    let runnable = |unit: &[f64]| study.as_sent(space.point_at(unit));
+    let mut seen: HashSet<Vec<u64>> = earlier.clone().map(key).collect();
+    // The way back from the cube rounds, so a replicate takes its site's own point.
+    let sites: HashMap<Vec<u64>, &Point> =
+        situation.taken.iter().map(bits).zip(earlier).take_while(|_| study.stochastic).collect();
+    let runnable = |unit: &[f64]| {
+        sites.get(&bits(unit)).map_or_else(|| situation.runnable(unit), |&point| point.clone())
+    };
     let mut points: Vec<Point> =
-        chosen.iter().map(runnable).filter(|point| seen.insert(key(point))).collect();
+        chosen.iter().map(runnable).filter(|point| seen.insert(key(point)) || study.stochastic).collect();
     if points.len() >= count {
         return points;
     }

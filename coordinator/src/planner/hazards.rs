@@ -1,10 +1,11 @@
 //! Failure as information: keeping away from where the simulator fails, and finding that region's edge.
 
+use calibrant_common::Study;
 use calibrant_design::{Domain, Random, Survey, Viability};
 use calibrant_emulator::Points;
 
 use super::Situation;
-use crate::record::{Conclusion, StudyRecord};
+use crate::record::{Conclusion, Ending, StudyRecord};
 
 /// Ordinary runs are made only where they are this likely to succeed, against a typical good run.
 pub(super) const SAFE: f64 = 0.93;
@@ -13,11 +14,21 @@ const BOLD: f64 = 0.55;
 /// The share of the second half of a stage that probes may lose. The first half has no such limit.
 const LATE_LOSSES: f64 = 0.05;
 
+/// Whether an output that is compared on the log scale is zero or less, and so infinitely far off.
+fn lacks_logarithm(study: &Study, outputs: &[f64]) -> bool {
+    let lacks = |value: f64| value <= 0.0 && !study.missing.contains(&value);
+    study.observations.list.iter().any(|one| one.log && lacks(outputs[one.output]))
+}
+
 /// The pattern in the study's failures, if they have one.
 pub(super) fn learn(record: &StudyRecord) -> Option<Viability> {
     let study = &record.study;
-    let previous = study.previous_runs.iter().map(|run| (&run.point, run.succeeded()));
-    let own = record.runs.iter().filter_map(|run| Some((&run.point, run.ending.as_ref()?.succeeded)));
+    let previous = study
+        .previous_runs
+        .iter()
+        .map(|run| (&run.point, run.succeeded() && !lacks_logarithm(study, &run.outputs)));
+    let works = |ending: &Ending| ending.succeeded && !lacks_logarithm(study, &ending.outputs);
+    let own = record.runs.iter().filter_map(|run| Some((&run.point, works(run.ending.as_ref()?))));
     let (units, succeeded): (Vec<Vec<f64>>, Vec<bool>) =
         previous.chain(own).map(|(point, succeeded)| (study.space.to_unit(point), succeeded)).unzip();
     Viability::learn(&Points::from_rows(study.space.dimension(), units), &succeeded)
@@ -78,6 +89,11 @@ impl Edge {
 /// Says what the failures meant for the stage.
 pub(super) fn report(situation: &Situation, random: &mut Random, conclusion: &mut Conclusion) {
     let failed = situation.record.tally(None).1;
+    let endings = situation.record.runs.iter().filter_map(|run| run.ending.as_ref());
+    let unlogged = endings.filter(|ending| lacks_logarithm(situation.study, &ending.outputs)).count();
+    if unlogged > 0 {
+        conclusion.warnings.push(format!("In {unlogged} of the runs, an output with `transform = \"log\"` was zero or less. It cannot match there, so those runs count like failures."));
+    }
     if let Some(viability) = situation.domain.viability() {
         let share = viability
             .depth(&random.points(situation.dimension(), 4000))

@@ -245,7 +245,10 @@ fn explain_conflict(
                 &study.outputs[output],
                 target,
                 prediction.means[0],
-                target.implausibility(prediction.means[0], prediction.variances[0]),
+                target.implausibility(
+                    prediction.means[0],
+                    prediction.variances[0] + prediction.noise[0] * f64::from(study.observes_single_runs()),
+                ),
             ));
         }
     }
@@ -266,7 +269,7 @@ fn explain_conflict(
             json!({ "gap": gap, "implausibility": own, "extra_discrepancy_sd": extra }),
         );
         advice.push(format!(
-            "{extra:.3e} for `{name}`, which is too {}",
+            "{extra:.3e} for `{name}`, where the simulator runs {}",
             if gap > 0.0 { "high" } else { "low" }
         ));
     }

@@ -1,10 +1,12 @@
 //! What a model emulates: some outputs as they are, or mixtures of the observed ones.
 
+use std::collections::HashMap;
+
 use calibrant_common::Study;
 use calibrant_common::study::{DirectionChoice, MeanName, Observation};
 use calibrant_design::{Directions, Errors, Measurements, Target};
-use calibrant_emulator::{Points, Recipe};
-use nalgebra::DVector;
+use calibrant_emulator::{Points, Recipe, Sites};
+use nalgebra::{DMatrix, DVector};
 
 use super::Fallible;
 use super::data::Data;
@@ -23,6 +25,8 @@ pub(super) enum Subject {
     Matching,
     /// These outputs, each by itself.
     Outputs(Vec<usize>),
+    /// One output, whose extremes matter most.
+    Objective(usize),
 }
 
 pub(super) struct Layout {
@@ -36,6 +40,7 @@ pub(super) struct Layout {
     fences: Vec<Fence>,
     /// Set for mixtures, which need every output of a run.
     mender: Option<Mender>,
+    usual_mean: MeanName,
 }
 
 impl Layout {
@@ -45,6 +50,7 @@ impl Layout {
         let wanted = match subject {
             Subject::Likelihood | Subject::Matching => observed(study),
             Subject::Outputs(outputs) => outputs.clone(),
+            Subject::Objective(output) => vec![*output],
         };
         let is_known = |&output: &usize| {
             let needed = if study.emulator.outputs[output].variance.is_some() { 1 } else { 2 };
@@ -55,6 +61,10 @@ impl Layout {
             return Err(format!("an emulator needs at least 2 successful runs with usable outputs, and there are {} successful runs", runs.len()).into());
         }
         let fence = |&output: &usize| {
+            // A rare outbreak or a narrow peak is no glitch.
+            if study.stochastic || *subject == Subject::Objective(output) {
+                return Fence::NONE;
+            }
             Fence::around(
                 runs.iter().map(|run| run[output]),
                 target(study, output).map(|target| target.value),
@@ -66,6 +76,12 @@ impl Layout {
             omitted,
             directions: None,
             mender: None,
+            usual_mean: if matches!(subject, Subject::Likelihood | Subject::Objective(_)) || study.stochastic
+            {
+                MeanName::Constant
+            } else {
+                MeanName::Stepwise
+            },
         };
         if *subject == Subject::Likelihood {
             layout.choose_directions(study, &data.inputs.select(training.iter().copied()), &runs)?;
@@ -79,13 +95,22 @@ impl Layout {
             && !(settings.concern_outputs() && measurements.are_independent());
         let components = settings.directions.map_or(many, |choice| choice == DirectionChoice::Components);
         let mut runs: Vec<Vec<f64>> = runs.iter().map(|run| self.pick(run)).collect();
-        self.mender = (components || !measurements.are_independent()).then(|| Mender::new(inputs, &runs));
+        let wants_pairs = study.observes_single_runs()
+            && settings.directions.is_none()
+            && !many
+            && !settings.concern_outputs();
+        let pairs =
+            if wants_pairs && self.outputs.len() > 1 { replicated_pairs(inputs, &runs) } else { Vec::new() };
+        let decorrelates = pairs.len() >= 2 * self.outputs.len();
+        self.mender = (components || decorrelates || !measurements.are_independent())
+            .then(|| Mender::new(inputs, &runs));
         self.directions = Some(match &self.mender {
             Some(mender) if components => {
                 inputs.iter().zip(&mut runs).for_each(|(input, run)| mender.mend(input, run));
                 runs.retain(|run| !run.iter().any(|value| value.is_nan()));
                 Directions::components(measurements, &runs, settings.components.unwrap_or(MOST_DIRECTIONS))?
             }
+            _ if decorrelates => Directions::decorrelating(measurements, &pairs),
             _ => Directions::outputs(measurements),
         });
         Ok(())
@@ -125,14 +150,23 @@ impl Layout {
         self.mixtures().map(|directions| directions.encode(&picked)).unwrap_or(picked)
     }
 
-    pub(super) fn recipe(&self, study: &Study, emulator: usize) -> Fallible<Recipe> {
+    pub(super) fn recipe(&self, study: &Study, data: &Data, emulator: usize) -> Fallible<Recipe> {
         let settings = match self.mixtures() {
             Some(_) => &study.emulator.mixtures,
             None => &study.emulator.outputs[self.outputs[emulator]],
         };
-        let usual_mean = if self.directions.is_some() { MeanName::Constant } else { MeanName::Stepwise };
-        Ok(recipe(settings, usual_mean, &study.space)?)
+        Ok(recipe(settings, self.usual_mean, study, data.effects.as_deref())?)
     }
+}
+
+/// Each complete run with the one before it at its site.
+fn replicated_pairs(inputs: &Points, runs: &[Vec<f64>]) -> Vec<[Vec<f64>; 2]> {
+    let mut last = HashMap::new();
+    let complete = Sites::numbers(inputs)
+        .into_iter()
+        .zip(runs)
+        .filter(|(_, run)| !run.iter().any(|value| value.is_nan()));
+    complete.filter_map(|(site, run)| Some([last.insert(site, run)?.clone(), run.clone()])).collect()
 }
 
 /// The outputs that have an observation.
@@ -152,20 +186,30 @@ pub(super) fn observations_of(study: &Study, outputs: &[usize]) -> Vec<usize> {
     outputs.iter().filter_map(|&output| places[output]).collect()
 }
 
-/// The observations of `outputs`, as a likelihood. An interval counts as three sds either way.
+/// An interval counts as three sds either way.
+fn variances(study: &Study, places: &[usize]) -> Vec<f64> {
+    let variance = |one: &Observation| one.variance + (one.half_width / 3.0).powi(2);
+    places.iter().map(|&place| variance(&study.observations.list[place])).collect()
+}
+
+/// The covariance of the errors of the observations of `outputs`.
+pub(super) fn covariance(study: &Study, outputs: &[usize]) -> DMatrix<f64> {
+    let places = observations_of(study, outputs);
+    let correlated =
+        study.observations.covariance.as_ref().map(|all| all.select_rows(&places).select_columns(&places));
+    let mut covariance = correlated.unwrap_or_else(|| DMatrix::zeros(places.len(), places.len()));
+    covariance.set_diagonal(&DVector::from_vec(variances(study, &places)));
+    covariance
+}
+
+/// The observations of `outputs`, as a likelihood.
 pub(super) fn measurements(study: &Study, outputs: &[usize]) -> Fallible<Measurements> {
     let places = observations_of(study, outputs);
-    let list: Vec<&Observation> = places.iter().map(|&place| &study.observations.list[place]).collect();
-    let variances: Vec<f64> = list.iter().map(|one| one.variance + (one.half_width / 3.0).powi(2)).collect();
     let errors = match &study.observations.covariance {
-        None => Errors::Independent(variances),
-        Some(covariance) => {
-            let mut covariance = covariance.select_rows(&places).select_columns(&places);
-            covariance.set_diagonal(&DVector::from_vec(variances));
-            Errors::Correlated(covariance)
-        }
+        None => Errors::Independent(variances(study, &places)),
+        Some(_) => Errors::Correlated(covariance(study, outputs)),
     };
-    Ok(Measurements::new(list.iter().map(|one| one.value).collect(), errors)?)
+    Ok(Measurements::new(places.iter().map(|&place| study.observations.list[place].value).collect(), errors)?)
 }
 
 /// What an output should be, if it is observed.

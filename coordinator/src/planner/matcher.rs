@@ -58,7 +58,8 @@ pub(super) fn region<'a>(study: &Study, stage: Option<&Stage>, model: &'a Model)
     let emulators = sound.iter().zip(&outputs).filter_map(|(&emulator, &output)| {
         Some((&model.processes[emulator], target(study, output)?, model.widening(emulator)))
     });
-    Region::new(emulators, measure, cutoff)
+    let region = Region::new(emulators, measure, cutoff);
+    if study.observes_single_runs() { region.of_single_runs() } else { region }
 }
 
 /// How the implausibilities of the observed among `outputs` are combined, and the cut-off.

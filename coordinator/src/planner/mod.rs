@@ -4,24 +4,31 @@
 //! else the planner keeps is a cache that is rebuilt exactly from those, so a restart changes nothing.
 
 mod calibrate;
+mod checks;
 mod data;
 mod description;
+mod designs;
 mod domain;
 mod emulate;
+mod errors;
 mod filling;
+mod forecast;
 mod hazards;
 mod history_match;
 mod layout;
 mod matcher;
 mod model;
+mod optimise;
 mod predictor;
 mod recipes;
 mod repairs;
+mod screen;
 mod scrutiny;
 mod situation;
 mod training;
 mod warnings;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -30,6 +37,8 @@ use calibrant_design::{Mixture, Random};
 use calibrant_emulator::Points;
 use serde::{Deserialize, Serialize};
 
+use self::checks::Checks;
+pub use self::designs::Blueprint;
 use self::matcher::Matcher;
 use self::model::{Fit, Model};
 pub use self::predictor::Predictor;
@@ -40,6 +49,11 @@ use crate::scheduler::Plan;
 
 /// What one kind of stage does once its initial design is out.
 trait Goal {
+    /// If not, it is asked to advance from the start.
+    fn has_initial_design(&self) -> bool {
+        true
+    }
+
     /// Takes in the results so far, and chooses up to `situation.wanted` runs, unless
     /// `state.has_reached` its aim.
     fn advance(&self, situation: &Situation, state: &mut State, random: &mut Random) -> Fallible<Advance>;
@@ -55,19 +69,25 @@ type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 enum Advance {
     /// If they are too few, the planner adds runs that fill space.
     Runs(Points),
+    /// These, in this order, even if they repeat earlier ones.
+    Exactly(Points),
+    /// It needs the pending results first.
+    Wait,
     /// The stage needs no more runs, for the reason that `stopped_because` will give.
     Enough(&'static str),
 }
 
 fn goal(name: GoalName) -> &'static dyn Goal {
     match name {
+        GoalName::Screen => &screen::Screen,
+        GoalName::Optimise => &optimise::Optimise,
         GoalName::Emulate => &emulate::Emulate,
         GoalName::HistoryMatch => &history_match::HistoryMatch,
         GoalName::Calibrate => &calibrate::Calibrate,
     }
 }
 
-/// What is stored with each decision. Losing it costs only time, so what cannot be read is dropped.
+/// What is stored with each decision. Losing it costs only time or runs, so what cannot be read is dropped.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Memory {
@@ -78,6 +98,10 @@ struct Memory {
     waves: Vec<history_match::Wave>,
     /// The last wave showed that more runs would change nothing.
     settled: bool,
+    /// The places among the runs of a screening's paths.
+    paths: Vec<Range<usize>>,
+    errors: Option<errors::Estimated>,
+    checks: Option<Checks>,
 }
 
 impl Memory {
@@ -96,6 +120,11 @@ struct State {
 }
 
 impl State {
+    fn new(record: &StudyRecord, stage: usize) -> Self {
+        let confines = Matcher::confining(record, stage).map(Arc::new);
+        Self { stage, memory: Memory::of(record, stage), model: None, confines, progress: None }
+    }
+
     /// Notes the remaining uncertainty, and says whether it has met the `tolerance` before and
     /// after a new result: one good figure may come from an emulator that is too sure of itself.
     fn has_reached(&mut self, situation: &Situation, uncertainty: f64, tolerance: Option<f64>) -> bool {
@@ -120,11 +149,9 @@ impl Planner {
     pub(crate) fn plan(&mut self, record: &StudyRecord, wanted: usize) -> Plan {
         let stage = record.stage();
         let cached = self.state.take().filter(|state| state.stage == stage);
-        let mut state = cached.unwrap_or_else(|| {
-            let confines = Matcher::confining(record, stage).map(Arc::new);
-            State { stage, memory: Memory::of(record, stage), model: None, confines, progress: None }
-        });
+        let mut state = cached.unwrap_or_else(|| State::new(record, stage));
         let (confines, start) = (state.confines.clone(), Instant::now());
+        let record = &*state.with_errors(record, wanted == 0);
         let plan = decide(&Situation::new(record, stage, confines.as_deref(), wanted), &mut state);
         tracing::debug!(
             study = record.study.name,
@@ -145,10 +172,13 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     let (record, goal) = (situation.record, goal(situation.stage.goal));
     let random = &mut Random::new(record.study.seed, (state.stage as u64) << 32 | record.runs.len() as u64);
     let initial = situation.initial_runs();
-    let (chosen, count) = if situation.left == 0 {
+    state.memory.checks.take_if(|checks| checks.budget != situation.stage.runs);
+    let (chosen, count) = if situation.left == 0 || state.memory.checks.is_some() {
         (Advance::Enough("runs"), 0)
+    } else if !goal.has_initial_design() {
+        (goal.advance(situation, state, random)?, 0)
     } else if situation.spent == 0 && initial > 0 {
-        (Advance::Runs(filling::initial(situation, initial, random)), initial)
+        (filling::initial(situation, initial, random), initial)
     } else if situation.can_emulate() {
         (goal.advance(situation, state, random)?, situation.wanted)
     } else if situation.pending.is_empty() || situation.spent < situation.left {
@@ -164,6 +194,13 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     };
     let reason = match chosen {
         Advance::Enough(reason) => reason,
+        Advance::Wait => return Ok(Plan::Wait),
+        Advance::Exactly(units) => {
+            return Ok(Plan::Propose(
+                units.iter().map(|unit| situation.runnable(unit)).collect(),
+                state.checkpoint()?,
+            ));
+        }
         Advance::Runs(chosen) => match filling::completed(situation, &chosen, count, random) {
             points if points.is_empty() => "grid-exhausted",
             points => return Ok(Plan::Propose(points, state.checkpoint()?)),
@@ -172,13 +209,73 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     if !situation.pending.is_empty() {
         return Ok(Plan::Wait);
     }
-    let mut conclusion = goal.conclude(situation, state, random)?;
-    if conclusion.stopped_because.is_empty() {
-        conclusion.stopped_because = reason.to_owned();
+    let conclusion = conclude(situation, state, reason, random)?;
+    let (stage, samples) = (situation.stage, conclusion.samples.iter());
+    let checks = stage.checks.min(stage.runs.saturating_sub(situation.spent));
+    if state.memory.checks.is_none() && checks > 0 && !conclusion.samples.is_empty() {
+        let stopped_because = conclusion.stopped_because.clone();
+        state.memory.checks = Some(Checks { after: record.runs.len(), budget: stage.runs, stopped_because });
+        let drawn = samples.step_by((conclusion.samples.len() / checks).max(1)).take(checks);
+        return Ok(Plan::Propose(
+            drawn.map(|sample| record.study.as_sent(sample.clone())).collect(),
+            state.checkpoint()?,
+        ));
     }
-    conclusion
-        .warnings
-        .extend(state.model.iter().flat_map(|model| model.warnings(&record.study, &situation.data)));
-    hazards::report(situation, random, &mut conclusion);
     Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
 }
+
+fn conclude(
+    situation: &Situation,
+    state: &mut State,
+    reason: &str,
+    random: &mut Random,
+) -> Fallible<Conclusion> {
+    let (study, data) = (situation.study, &situation.data);
+    let mut conclusion = goal(situation.stage.goal).conclude(situation, state, random)?;
+    if conclusion.stopped_because.is_empty() {
+        conclusion.stopped_because =
+            state.memory.checks.as_ref().map_or(reason, |checks| &checks.stopped_because).to_owned();
+    }
+    if let Some(errors) = &state.memory.errors {
+        conclusion.find("errors", errors.describe());
+    }
+    if matches!(situation.stage.goal, GoalName::Calibrate | GoalName::HistoryMatch) {
+        match forecast::forecast(study, data, &conclusion.samples) {
+            Ok(forecast) if forecast.is_empty() => {}
+            Ok(forecast) => conclusion.find("forecast", forecast),
+            Err(error) => conclusion.warnings.push(format!("There is no forecast: {error}.")),
+        }
+    }
+    if let Some(Err(error)) =
+        state.memory.checks.as_ref().map(|checks| checks.report(situation, &mut conclusion))
+    {
+        conclusion.warnings.push(format!("The check runs could not be judged: {error}."));
+    }
+    conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings(study, data)));
+    hazards::report(situation, random, &mut conclusion);
+    Ok(conclusion)
+}
+
+/// The record as it would be if its present stage ended now, where that has runs enough.
+pub fn provisional(record: &StudyRecord) -> StudyRecord {
+    let (stage, mut ended) = (record.stage(), record.clone());
+    if stage < record.stages.len() {
+        let mut state = State::new(record, stage);
+        let (confines, record) = (state.confines.clone(), &*state.with_errors(record, true));
+        let (situation, random) = (
+            Situation::new(record, stage, confines.as_deref(), 0),
+            &mut Random::new(record.study.seed, u64::MAX / 3),
+        );
+        if situation.can_emulate()
+            && let (Ok(found), Ok(checkpoint)) =
+                (conclude(&situation, &mut state, UNFINISHED, random), state.checkpoint())
+        {
+            (ended.stages[stage].conclusion, ended.stages[stage].memory) =
+                (Some(Arc::new(found)), checkpoint.memory);
+        }
+    }
+    ended
+}
+
+/// The `stopped_because` of a provisional conclusion.
+pub(crate) const UNFINISHED: &str = "unfinished";

@@ -34,6 +34,9 @@ pub(super) struct Fit {
     /// The places, in rising order, of runs that were left out for being far from a match.
     #[serde(default)]
     set_aside: Vec<usize>,
+    /// It was fitted under other errors, and serves only as a start.
+    #[serde(default)]
+    outdated: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,7 +90,7 @@ impl Model {
         let stored = stored.filter(|fit| fit.runs <= data.len());
         let new_runs = |fit: &Fit| data.len() - fit.runs;
         let patience = |fit: &Fit| if refit == Refit::Now { 1 } else { fit.patience() };
-        if let Some(fit) = stored.filter(|fit| new_runs(fit) < patience(fit)) {
+        if let Some(fit) = stored.filter(|fit| !fit.outdated && new_runs(fit) < patience(fit)) {
             let cached = cached.filter(|model| data.numbers.starts_with(&model.seen));
             if let Some(mut model) = cached.or_else(|| Self::restore(fit, study, data, subject).ok()) {
                 model.extend(data)?;
@@ -147,7 +150,7 @@ impl Model {
                     &outputs,
                 )?,
                 Hyperparameters::Estimated { .. } => {
-                    layout.recipe(study, emulator)?.fit(&inputs, &outputs, prior)?
+                    layout.recipe(study, data, emulator)?.fit(&inputs, &outputs, prior)?
                 }
             })
         };
@@ -163,7 +166,7 @@ impl Model {
         };
         let (verdicts, widenings) = match hyperparameters {
             Hyperparameters::Stored(fit) => (fit.verdicts.clone(), fit.widenings.clone()),
-            _ if *subject == Subject::Likelihood => Default::default(),
+            _ if matches!(subject, Subject::Likelihood | Subject::Objective(_)) => Default::default(),
             _ => processes.par_iter().zip(&layout.outputs).map(judge).unzip(),
         };
         let priors = processes.iter().map(|process| process.prior().clone()).collect();
@@ -174,6 +177,7 @@ impl Model {
             verdicts,
             widenings,
             set_aside: set_aside.to_vec(),
+            outdated: false,
         };
         Ok(Self {
             layout,
@@ -208,7 +212,8 @@ impl Model {
                 }
                 let expected = process.predict(&at);
                 *process = process.extended_robustly(&at, &[value])?;
-                Ok((value - expected.means[0]).powi(2) / expected.variances[0].max(f64::MIN_POSITIVE))
+                Ok((value - expected.means[0]).powi(2)
+                    / (expected.variances[0] + expected.noise[0]).max(f64::MIN_POSITIVE))
             };
             let errors: Vec<f64> = self
                 .processes
@@ -223,11 +228,18 @@ impl Model {
     }
 
     /// On the errors' scale for a likelihood, and otherwise on that of each output's spread.
-    pub(super) fn surrogate(&self) -> Surrogate<'_> {
+    pub(super) fn surrogate(&self, study: &Study) -> Surrogate<'_> {
         match &self.layout.directions {
+            Some(directions) if study.observes_single_runs() => {
+                directions.surrogate(&self.processes).of_single_runs()
+            }
             Some(directions) => directions.surrogate(&self.processes),
             None => Surrogate::untargeted(&self.processes),
         }
+    }
+
+    pub(super) fn fit(&self) -> &Fit {
+        &self.fit
     }
 
     pub(super) fn verdict(&self, emulator: usize) -> Verdict {
@@ -272,6 +284,10 @@ enum Hyperparameters<'a> {
 }
 
 impl Fit {
+    pub(super) fn outdate(&mut self) {
+        self.outdated = true;
+    }
+
     /// New runs until the next refit: every one while refits are cheap and change much, and later
     /// an eighth of those in use.
     fn patience(&self) -> usize {

@@ -7,10 +7,11 @@ use calibrant_emulator::{Points, Prediction};
 use calibrant_proto::v1;
 
 use super::data::Data;
+use super::description::in_own_units;
 use super::layout::{Subject, measurements, observed, target};
 use super::matcher::{Matcher, rule};
 use super::model::{Model, Refit};
-use super::{Fallible, Memory, hazards};
+use super::{Fallible, Memory, errors, hazards};
 use crate::{Error, StudyRecord};
 
 pub struct Predictor {
@@ -56,7 +57,7 @@ pub(super) fn output_model(record: &StudyRecord, data: &Data, outputs: Vec<usize
 
 impl Predictor {
     pub fn new(record: &StudyRecord) -> Result<Self, Error> {
-        Self::build(record).map_err(not_yet(record))
+        Self::build(&errors::applied(record)).map_err(not_yet(record))
     }
 
     fn build(record: &StudyRecord) -> Fallible<Self> {
@@ -126,14 +127,32 @@ impl Predictor {
                 .as_ref()
                 .map_or((f64::NAN, f64::NAN), |one| (one.means[point], one.variances[point]))
         };
+        let noise =
+            |point: usize, output: usize| emulated[output].as_ref().map_or(f64::NAN, |one| one.noise[point]);
         let predict = |point: usize| {
-            let (means, sds) =
-                (0..emulated.len()).map(|output| in_own_units(at(point, output), logged[output])).unzip();
-            v1::Prediction { means, sds, ..v1::Prediction::default() }
+            let mut prediction = v1::Prediction::default();
+            for (output, &logged) in logged.iter().enumerate() {
+                let ((mean, variance), noise) = (at(point, output), noise(point, output));
+                // The mean of a log-normal run lies above its median.
+                let (mean, sd) =
+                    in_own_units((if logged { mean + 0.5 * noise } else { mean }, variance), logged);
+                prediction.means.push(mean);
+                prediction.sds.push(sd);
+                prediction.noise_sds.extend(
+                    study
+                        .stochastic
+                        .then(|| if logged { mean * noise.exp_m1().sqrt() } else { noise.sqrt() }),
+                );
+            }
+            prediction
         };
         let mut predictions: Vec<v1::Prediction> = (0..points.len()).map(predict).collect();
         let Some((observed, measurements)) = &self.observed else { return predictions };
 
+        let at = |point: usize, output: usize| {
+            let (mean, variance) = at(point, output);
+            (mean, variance + noise(point, output) * f64::from(study.observes_single_runs()))
+        };
         let by_outputs = |point: usize| {
             let (means, variances): (Vec<f64>, Vec<f64>) =
                 observed.iter().map(|&output| at(point, output)).unzip();
@@ -141,7 +160,7 @@ impl Predictor {
         };
         let log_likelihoods = match &self.models[0].layout.directions {
             Some(directions) if !directions.are_outputs() => {
-                self.models[0].surrogate().log_likelihood(&units)
+                self.models[0].surrogate(study).log_likelihood(&units)
             }
             _ => (0..points.len()).map(by_outputs).collect(),
         };
@@ -210,15 +229,5 @@ impl Judge {
                 ((0..units.len()).map(combine).collect(), *cutoff)
             }
         }
-    }
-}
-
-/// The mean and sd of an output; log-normal if it was emulated on the log scale.
-fn in_own_units((mean, variance): (f64, f64), logged: bool) -> (f64, f64) {
-    if logged {
-        let expected = (mean + 0.5 * variance).exp();
-        (expected, expected * variance.exp_m1().sqrt())
-    } else {
-        (mean, variance.sqrt())
     }
 }

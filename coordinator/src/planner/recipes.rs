@@ -1,16 +1,24 @@
 //! From `[emulator]` to the emulator crate's terms.
 
-use calibrant_common::study::{KernelName, MeanName, OutputSettings};
-use calibrant_common::{Parameter, Space};
-use calibrant_emulator::{Error, Kernel, Mean, Recipe, Trend};
+use calibrant_common::study::{KernelName, MeanName, NoiseName, OutputSettings};
+use calibrant_common::{Parameter, Study};
+use calibrant_emulator::{Error, Kernel, Mean, NoiseModel, Recipe, Trend};
 
-/// `usual_mean` applies where the settings name none.
+use super::screen::Effect;
+
+/// `usual_mean` applies where the settings name none. After a screening, linear inputs are in the
+/// mean only and idle ones are left to the nugget, unless the settings say otherwise.
 pub(super) fn recipe(
     settings: &OutputSettings,
     usual_mean: MeanName,
-    space: &Space,
+    study: &Study,
+    effects: Option<&[Effect]>,
 ) -> Result<Recipe, Error> {
-    let mut recipe = Recipe::default();
+    let (space, mut recipe) = (&study.space, Recipe::default());
+    let effects = effects.filter(|_| settings.active.is_none() && settings.coefficients.is_none());
+    let at_least = |least: Effect| {
+        effects.map(|effects| (0..effects.len()).filter(|&input| effects[input] >= least).collect::<Vec<_>>())
+    };
     if let Some(kernel) = settings.kernel {
         recipe.kernels = match kernel {
             KernelName::SquaredExponential => vec![Kernel::SquaredExponential],
@@ -24,7 +32,11 @@ pub(super) fn recipe(
             }
         };
     }
-    let inputs = settings.active.clone().unwrap_or_else(|| (0..space.dimension()).collect());
+    let inputs = settings
+        .active
+        .clone()
+        .or(at_least(Effect::Linear))
+        .unwrap_or_else(|| (0..space.dimension()).collect());
     let polynomial = |degree: usize| -> Result<Trend, Error> {
         let mean = Mean::polynomial(&inputs, degree);
         let units = space.0.iter().map(Parameter::extent).collect();
@@ -35,14 +47,29 @@ pub(super) fn recipe(
             None => mean,
         }))
     };
-    recipe.trend = match settings.mean.unwrap_or(usual_mean) {
+    let has_linear = effects.is_some_and(|effects| effects.contains(&Effect::Linear));
+    let mean = settings.mean.unwrap_or(if has_linear { MeanName::Linear } else { usual_mean });
+    recipe.trend = match mean {
         MeanName::Zero => Trend::Given(Mean::zero()),
         MeanName::Constant => polynomial(0)?,
         MeanName::Linear => polynomial(1)?,
         MeanName::Quadratic => polynomial(2)?,
         MeanName::Stepwise => Trend::Stepwise,
     };
-    (recipe.active, recipe.lengths) = (settings.active.clone(), settings.lengths.clone());
+    let in_kernel = if matches!(mean, MeanName::Linear | MeanName::Quadratic) {
+        Effect::Nonlinear
+    } else {
+        Effect::Linear
+    };
+    (recipe.active, recipe.lengths) =
+        (settings.active.clone().or(at_least(in_kernel)), settings.lengths.clone());
+    recipe.noise = study.stochastic.then_some(match settings.noise {
+        None => NoiseModel::Automatic,
+        Some(NoiseName::Constant) => NoiseModel::Constant,
+        Some(NoiseName::Linear) => NoiseModel::Linear,
+        Some(NoiseName::Latent) => NoiseModel::Latent,
+        Some(NoiseName::Coupled) => NoiseModel::Coupled,
+    });
     (recipe.variance, recipe.nugget) = (settings.variance, settings.nugget);
     Ok(recipe)
 }

@@ -16,6 +16,8 @@ const MOST_EXAMPLES: usize = 200;
 pub(super) struct Fence(f64, f64);
 
 impl Fence {
+    pub(super) const NONE: Self = Self(f64::NEG_INFINITY, f64::INFINITY);
+
     /// The range of all values but the most extreme thirtieth at each end, and of the `observed`
     /// one, widened on both sides. An output that is otherwise constant gets no fence.
     pub(super) fn around(values: impl Iterator<Item = f64>, observed: Option<f64>) -> Self {
@@ -28,7 +30,7 @@ impl Fence {
                 let (low, high) = (low.min(observed.unwrap_or(low)), high.max(observed.unwrap_or(high)));
                 Self(low - WILD * (high - low), high + WILD * (high - low))
             }
-            _ => Self(f64::NEG_INFINITY, f64::INFINITY),
+            _ => Self::NONE,
         }
     }
 

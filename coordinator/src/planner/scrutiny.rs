@@ -1,8 +1,8 @@
 //! Each output's own emulator, for the questions that are about one output at a time.
 
 use calibrant_common::study::KnownRun;
-use calibrant_common::{Point, Study};
-use calibrant_design::{Random, Verdict};
+use calibrant_common::{Parameter, Point, Study};
+use calibrant_design::{Index, Random, Verdict, sobol_indices};
 use calibrant_emulator::{Points, Process};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
@@ -11,6 +11,7 @@ use statrs::distribution::{ChiSquared, ContinuousCDF};
 
 use super::data::{Data, transformed};
 use super::description::verdict_name;
+use super::domain::StudyDomain;
 use super::layout::target;
 use super::model::Model;
 use super::predictor::{not_yet, output_model};
@@ -26,6 +27,7 @@ pub struct Scrutiny {
 
 impl Scrutiny {
     pub fn new(record: &StudyRecord) -> Result<Self, Error> {
+        let record = &*super::errors::applied(record);
         let all = (0..record.study.outputs.len()).collect();
         let model = output_model(record, &Data::of(record), all).map_err(not_yet(record))?;
         Ok(Self { record: record.clone(), model })
@@ -59,11 +61,14 @@ impl Scrutiny {
             return vec![f64::NAN; points.len()];
         };
         let prediction = process.predict(&self.units(points));
-        prediction
-            .means
-            .iter()
-            .zip(prediction.variances)
-            .map(|(mean, variance)| target.implausibility(*mean, widening * variance))
+        let noise = |point: usize| prediction.noise[point] * f64::from(self.study().observes_single_runs());
+        (0..points.len())
+            .map(|point| {
+                target.implausibility(
+                    prediction.means[point],
+                    widening * prediction.variances[point] + noise(point),
+                )
+            })
             .collect()
     }
 
@@ -85,6 +90,34 @@ impl Scrutiny {
         columns(&if self.study().logged_outputs()[output] { draws.map(f64::exp) } else { draws })
     }
 
+    /// For each parameter: its Sobol indices, and its relevance, which is its share of Σ 1/length².
+    pub fn sensitivity(&self, output: usize) -> Option<Value> {
+        let (process, _) = self.emulator(output)?;
+        let (study, covariance) = (self.study(), &process.prior().covariance);
+        let indices = sobol_indices(
+            process,
+            &StudyDomain::new(&self.record, None),
+            &mut Random::new(study.seed, output as u64),
+        )
+        .ok()?;
+        let all: f64 = covariance.lengths.iter().map(|length| length.powi(-2)).sum();
+        let describe = |(input, (parameter, [first, total])): (usize, (&Parameter, [Index; 2]))| {
+            let length = covariance
+                .active
+                .iter()
+                .position(|active| *active == input)
+                .map(|slot| covariance.lengths[slot]);
+            let found = json!({
+                "first": first.estimate, "first_q05": first.interval.0, "first_q95": first.interval.1,
+                "total": total.estimate, "total_q05": total.interval.0, "total_q95": total.interval.1,
+                "length": length.map(|length| length * parameter.extent().1),
+                "relevance": length.map_or(0.0, |length| length.powi(-2) / all),
+            });
+            (parameter.name.clone(), found)
+        };
+        Some(Value::Object(study.space.0.iter().zip(indices).enumerate().map(describe).collect()))
+    }
+
     /// The diagnostics of every emulator as it was fitted, before any widening: on `held_out` runs,
     /// or else by leave-one-out.
     pub fn validate(&self, held_out: Option<&[KnownRun]>) -> Value {
@@ -99,8 +132,9 @@ impl Scrutiny {
                         .map(|run| (&run.point, transformed(study, run.outputs[output], logged[output])));
                     let (points, outputs): (Vec<&Point>, Vec<f64>) =
                         known.filter(|(_, value)| !value.is_nan()).unzip();
-                    let covariance =
-                        process.joint_covariance(&self.units(points.iter().copied().take(MOST_JOINT)));
+                    let some = self.units(points.iter().copied().take(MOST_JOINT));
+                    let covariance = process.joint_covariance(&some)
+                        + DMatrix::from_diagonal(&process.predict(&some).noise.into());
                     (process.validate(&self.units(points), outputs), covariance)
                 }
             };

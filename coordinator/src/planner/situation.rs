@@ -1,7 +1,7 @@
 //! What a decision starts from.
 
-use calibrant_common::Study;
 use calibrant_common::study::{self, Stage};
+use calibrant_common::{Point, Study, limits};
 use calibrant_design::{Acquisition, Imputation, Search, Surrogate};
 use calibrant_emulator::Points;
 
@@ -15,6 +15,8 @@ use crate::record::StudyRecord;
 const COVARIANCE_ROOM: usize = 64_000_000;
 /// The most runs that are chosen from one list of candidates.
 const PART: usize = 64;
+/// The latest so many runs may be repeated.
+const MOST_REPEATABLE: usize = 5000;
 const MOST_INCOMPLETE: usize = 100;
 
 pub(super) struct Situation<'a> {
@@ -27,7 +29,7 @@ pub(super) struct Situation<'a> {
     pub(super) pending: Points,
     /// Every run, whatever became of it.
     pub(super) taken: Points,
-    /// Runs that this stage has proposed, and may still propose.
+    /// Runs that this stage has proposed, and may still propose before its checks.
     pub(super) spent: usize,
     pub(super) left: usize,
     pub(super) wanted: usize,
@@ -49,6 +51,7 @@ impl<'a> Situation<'a> {
             .map(|run| &run.point)
             .chain(record.counted_runs().map(|run| &run.point));
         let spent = record.counted_runs().filter(|run| run.stage == index).count();
+        let left = stage.runs.saturating_sub(spent + stage.checks);
         Self {
             record,
             study,
@@ -58,8 +61,8 @@ impl<'a> Situation<'a> {
             pending: Points::from_rows(space.dimension(), open.map(|run| space.to_unit(&run.point))),
             taken: Points::from_rows(space.dimension(), all.map(|point| space.to_unit(point))),
             spent,
-            left: stage.runs.saturating_sub(spent),
-            wanted,
+            left,
+            wanted: wanted.min(left),
         }
     }
 
@@ -67,14 +70,39 @@ impl<'a> Situation<'a> {
         self.study.space.dimension()
     }
 
-    /// Four runs a parameter start as well as ten, and leave more to be chosen well.
+    /// The point that is run for one of the unit cube.
+    pub(super) fn runnable(&self, unit: &[f64]) -> Point {
+        self.study.as_sent(self.study.space.point_at(unit))
+    }
+
+    /// Four runs a parameter start as well as ten, and leave more to be chosen well. Noise takes more.
     fn usual_start(&self) -> usize {
-        (4 * self.dimension()).max(8).min((self.stage.runs / 2).max(self.dimension() + 2))
+        let least = (4 * self.dimension()).max(8);
+        let usual = if self.study.stochastic {
+            (3 * least).max(self.stage.runs / 4).min(limits::FISHER_RUNS.max(3 * least))
+        } else {
+            least
+        };
+        let most = if self.stage.design.is_some_and(study::Design::is_fisher) {
+            limits::FISHER_RUNS
+        } else {
+            usize::MAX
+        };
+        usual.min((self.stage.runs / 2).max(self.dimension() + 2)).min(most)
+    }
+
+    pub(super) fn imputation(&self) -> Imputation {
+        match self.stage.imputation {
+            study::Imputation::KrigingBeliever => Imputation::KrigingBeliever,
+            study::Imputation::ConstantLiar => Imputation::ConstantLiar,
+        }
     }
 
     /// The size of the initial design: by default, what earlier runs leave of the usual start.
     pub(super) fn initial_runs(&self) -> usize {
-        self.stage.initial.unwrap_or(self.usual_start().saturating_sub(self.data.len())).min(self.left)
+        let asked_for = self.stage.design.is_some() || self.stage.replicates.is_some();
+        let earlier = if asked_for { 0 } else { self.data.len() };
+        self.stage.initial.unwrap_or(self.usual_start().saturating_sub(earlier)).min(self.left)
     }
 
     /// Whether there are results enough to choose by. While more are on their way, the bar is higher.
@@ -94,10 +122,6 @@ impl<'a> Situation<'a> {
         usual: (usize, usize),
         mut search: impl FnMut((usize, usize)) -> Search,
     ) -> Fallible<Points> {
-        let imputation = match self.stage.imputation {
-            study::Imputation::KrigingBeliever => Imputation::KrigingBeliever,
-            study::Imputation::ConstantLiar => Imputation::ConstantLiar,
-        };
         let room = COVARIANCE_ROOM / surrogate.directions().max(1);
         let (mut chosen, mut pending, mut taken) =
             (Points::new(self.dimension()), self.pending.clone(), self.taken.clone());
@@ -110,13 +134,14 @@ impl<'a> Situation<'a> {
             let count = PART.min(self.wanted - done);
             let candidates = self.stage.candidates.unwrap_or(usual.1.max(3 * count).min(room.isqrt() / 2));
             let references = self.stage.reference_points.unwrap_or(usual.0).min(room / candidates).max(10);
-            let part = search((references, candidates)).choose(
-                surrogate,
-                (acquisition, imputation),
-                &pending,
-                &taken,
-                count,
-            )?;
+            let mut search = search((references, candidates));
+            if self.study.stochastic {
+                search = search.with_repeats(
+                    &self.domain,
+                    &taken.select(taken.len().saturating_sub(MOST_REPEATABLE)..taken.len()),
+                );
+            }
+            let part = search.choose(surrogate, (acquisition, self.imputation()), &pending, &taken, count)?;
             [&mut chosen, &mut pending, &mut taken].into_iter().for_each(|points| points.append(&part));
         }
         Ok(chosen)

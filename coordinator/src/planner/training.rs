@@ -3,6 +3,8 @@
 use calibrant_common::Study;
 use calibrant_common::study::Observation;
 
+use calibrant_emulator::Sites;
+
 use super::data::Data;
 
 /// A history match always keeps this many runs for each parameter.
@@ -27,9 +29,25 @@ fn ranked(study: &Study, data: &Data, runs: impl IntoIterator<Item = usize>) -> 
     ranked
 }
 
-/// At most `most` of `runs`: half of them those that fit the observations best, and half evenly
-/// from the others.
+/// At most `most` of `runs`, or for a stochastic simulator all those at so many sites.
 pub(super) fn at_most(study: &Study, data: &Data, runs: Vec<usize>, most: usize) -> Vec<usize> {
+    if !study.stochastic || runs.len() <= most {
+        return best_and_rest(study, data, runs, most);
+    }
+    let (sites, mut firsts) = (Sites::numbers(&data.inputs.select(runs.iter().copied())), Vec::new());
+    for (&site, &run) in sites.iter().zip(&runs) {
+        firsts.extend((site == firsts.len()).then_some(run));
+    }
+    let kept = best_and_rest(study, data, firsts.clone(), most);
+    runs.into_iter()
+        .zip(sites)
+        .filter(|(_, site)| kept.binary_search(&firsts[*site]).is_ok())
+        .map(|(run, _)| run)
+        .collect()
+}
+
+/// Half of those that are kept fit the observations best, and half come evenly from the others.
+fn best_and_rest(study: &Study, data: &Data, runs: Vec<usize>, most: usize) -> Vec<usize> {
     if runs.len() <= most {
         return runs;
     }
@@ -48,8 +66,13 @@ pub(super) fn at_most(study: &Study, data: &Data, runs: Vec<usize>, most: usize)
 /// The worst quarter of the runs, as far as they are far from matching. A simulator is smoother near
 /// the region than over the whole box, so an emulator of the region is better without them.
 pub(super) fn far_from_matching(study: &Study, data: &Data) -> Vec<usize> {
-    // What the study fixes is meant for all its runs.
-    if study.emulator.outputs.iter().any(|settings| settings.variance.is_some() || settings.lengths.is_some())
+    // What the study fixes is meant for all its runs, and one noisy run says little of its point.
+    if study.stochastic
+        || study
+            .emulator
+            .outputs
+            .iter()
+            .any(|settings| settings.variance.is_some() || settings.lengths.is_some())
     {
         return Vec::new();
     }

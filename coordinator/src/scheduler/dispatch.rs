@@ -61,7 +61,7 @@ impl Scheduler {
         let hopeless = study.looks_hopeless();
         if hopeless && study.in_progress() == 0 {
             let message = format!(
-                "the simulator failed {} runs in a row.\n{}",
+                "the simulator failed {} runs in a row. If it works only in part of the ranges, narrow them or try another `seed`.\n{}",
                 study.streak,
                 study.last_failure.as_deref().unwrap_or("")
             );

@@ -133,10 +133,18 @@ fn place(record: &StudyRecord, told: Told) -> Result<Option<Change>, String> {
         point.as_ref().is_none_or(|point| *point == run.point)
             && run.ending.as_ref().is_some_and(|ending| study.outputs.iter().zip(&ending.outputs).all(same))
     };
+    let only_adds = |run: &Run| {
+        let is_kept = |(name, value): (&String, &f64)| {
+            value.is_nan() || report.outputs.get(name) == Some(&Some(*value))
+        };
+        run.by_hand
+            && report.succeeded
+            && run.ending.iter().all(|ending| study.outputs.iter().zip(&ending.outputs).all(is_kept))
+    };
     let run = match (number, &point) {
         (Some(number), _) => match record.run(number) {
             Some(run) if is_repeat(run) => return Ok(None),
-            Some(run) if run.ending.is_some() => {
+            Some(run) if run.ending.is_some() && !only_adds(run) => {
                 return Err(format!(
                     "run {} already has another result; to add a run of your own, leave `run` empty",
                     number.0

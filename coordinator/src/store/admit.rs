@@ -8,7 +8,7 @@ use rusqlite::params;
 
 use super::{Fallible, Store};
 use crate::Error;
-use crate::record::{Phase, StudyId, StudyRecord};
+use crate::record::{Change, Phase, StudyId, StudyRecord};
 
 impl StudyRecord {
     /// How `study` differs from the stored one. `None` if the record has no successful run to keep
@@ -63,7 +63,18 @@ impl Store {
         if record.id == StudyId(0) {
             record.id = StudyId(rand::random_range(1..1 << 63));
         }
-        self.explain(self.rewrite(&record)).map(|()| record)
+        self.explain(self.rewrite(&record))?;
+        self.withdraw_surplus(&mut record).map(|()| record)
+    }
+
+    /// Withdraws the runs that no worker has started, as far as a lowered budget has no room for them.
+    fn withdraw_surplus(&self, record: &mut StudyRecord) -> Result<(), Error> {
+        let (ledger, batch) = (self.ledger(record)?, self.batch()?);
+        let budget = record.study.stages.get(ledger.stage).map_or(0, |stage| stage.runs);
+        let surplus = ledger.spent.get(ledger.stage).map_or(0, |spent| spent.saturating_sub(budget));
+        let unstarted = ledger.open.iter().rev().filter(|(_, run)| !run.by_hand && run.last_attempt.0 == 0);
+        unstarted.take(surplus).try_for_each(|(&run, _)| batch.apply(record, &Change::Withdrawn { run }))?;
+        batch.commit()
     }
 
     fn rewrite(&self, record: &StudyRecord) -> Fallible<()> {

@@ -72,7 +72,7 @@ fn write(connection: &Connection, record: &StudyRecord, change: &Change, now: f6
     };
     let end = |run: RunId, report: &Report| -> Fallible<()> {
         let values = params![
-            record.ended.len() as i64 - 1,
+            record.run(run).and_then(|run| Some(run.ending.as_ref()?.order as i64)),
             report.succeeded,
             serde_json::to_string(&report.outputs)?,
             study,

@@ -17,7 +17,7 @@ impl Criterion for Boundary {
     }
 
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
-        lookahead.over_tiles(|tile| falls(lookahead, tile), |parts| parts.iter().sum())
+        lookahead.over_tiles(|tile| falls(lookahead, tile), |parts| parts.iter().sum::<f64>().ln())
     }
 }
 

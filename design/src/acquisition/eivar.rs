@@ -12,7 +12,6 @@ use calibrant_emulator::vectorised;
 
 use super::Criterion;
 use super::lookahead::{Lookahead, Tile};
-use crate::calibration::moments::log_expected;
 use crate::logs::log_sum;
 
 pub(super) struct Eivar;
@@ -32,7 +31,7 @@ const FACTORS: usize = 12;
 
 fn log_falls(lookahead: &Lookahead, tile: &Tile) -> Vec<f64> {
     let beliefs = &tile.beliefs;
-    let base = |(point, log_weight): (usize, &f64)| log_weight + 2.0 * log_expected(beliefs.at(point));
+    let base = |(point, log_weight): (usize, &f64)| log_weight + 2.0 * beliefs.log_expected(point);
     let bases: Vec<f64> = lookahead.log_weights(tile).iter().enumerate().map(base).collect();
     let misfits = beliefs.means.zip_map(&beliefs.variances, |m, v| m * m / (1.0 + v));
     let (bases, misfits, variances) = (&bases[..], misfits.as_slice(), beliefs.variances.as_slice());

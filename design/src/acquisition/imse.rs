@@ -23,6 +23,6 @@ impl Criterion for Imse {
                 |candidate| (0..tile.covariances.len()).map(|direction| fall(direction, candidate)).sum();
             (0..lookahead.gaps.len()).map(total).collect()
         };
-        lookahead.over_tiles(falls, |parts| parts.iter().sum())
+        lookahead.over_tiles(falls, |parts| parts.iter().sum::<f64>().ln())
     }
 }

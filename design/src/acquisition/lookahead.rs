@@ -22,6 +22,8 @@ pub(super) struct Lookahead<'a> {
     pub(super) reference: Vec<Tile>,
     /// The squared distance from each candidate to the nearest run, made or chosen.
     pub(super) gaps: Vec<f64>,
+    /// The least chi-square among the runs, for the acquisition that needs it.
+    pub(super) least_misfit: f64,
 }
 
 /// Some points, with their covariances with every candidate.
@@ -39,8 +41,18 @@ impl Tile {
         let mut covariances = Vec::with_capacity(candidates.len());
         for (direction, (process, scale)) in surrogate.processes.iter().zip(&surrogate.scales).enumerate() {
             let projection = process.project(points);
-            beliefs.set(direction, projection.prediction(), *scale);
-            covariances.push(process.covariance(&projection, &candidates[direction]) * scale.of_variance());
+            beliefs.set(surrogate, direction, projection.prediction());
+            let mut covariance =
+                process.covariance(&projection, &candidates[direction]) * scale.of_variance();
+            if surrogate.absorbs_noise {
+                for (mut column, noise) in
+                    covariance.column_iter_mut().zip(&candidates[direction].prediction().noise)
+                {
+                    column.component_mul_assign(&beliefs.shrinks.column(direction));
+                    column /= (1.0 + noise / (scale.sd * scale.sd)).sqrt();
+                }
+            }
+            covariances.push(covariance);
         }
         Self { beliefs, covariances, first }
     }
@@ -97,7 +109,7 @@ impl<'a> Lookahead<'a> {
                     .collect()
             },
         );
-        Self { search, candidates, reference, gaps }
+        Self { search, candidates, reference, gaps, least_misfit: f64::INFINITY }
     }
 
     pub(super) fn log_weights(&self, tile: &Tile) -> &[f64] {
@@ -107,17 +119,20 @@ impl<'a> Lookahead<'a> {
     /// 1/Var[a run's result] at a candidate, or 0 where the result is already certain.
     #[inline(always)]
     pub(super) fn precision(&self, direction: usize, candidate: usize) -> f64 {
-        let variance = self.candidates.beliefs.variances[(candidate, direction)];
+        let (beliefs, at) = (&self.candidates.beliefs, (candidate, direction));
+        let variance = beliefs.variances[at] + beliefs.noise[at];
         if variance > 1e-200 { 1.0 / variance } else { 0.0 }
     }
 
     /// Supposes that `chosen` was run and gave each direction's lie, or else its expected value.
     pub(super) fn impute(&mut self, chosen: usize, lies: &[Option<f64>]) {
         let run = |(direction, lie): (usize, &Option<f64>)| {
-            let precision = self.precision(direction, chosen);
+            let (precision, beliefs) = (self.precision(direction, chosen), &self.candidates.beliefs);
             ImputedRun {
                 precision,
-                surprise: lie.map_or(0.0, |lie| lie - self.candidates.beliefs.means[(chosen, direction)]),
+                surprise: lie.map_or(0.0, |lie| {
+                    lie * beliefs.shrinks[(chosen, direction)] - beliefs.means[(chosen, direction)]
+                }),
                 gains: self
                     .candidates
                     .covariance(direction, chosen)

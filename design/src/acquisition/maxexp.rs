@@ -1,7 +1,6 @@
 //! MAXEXP: run where the expected posterior times the distance to the nearest run is largest.
 
 use super::{Criterion, Lookahead};
-use crate::calibration::moments::log_expected;
 
 pub(super) struct MaxExp;
 
@@ -13,7 +12,7 @@ impl Criterion for MaxExp {
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
         let score = |(candidate, log_prior): (usize, &f64)| {
             log_prior
-                + log_expected(lookahead.candidates.beliefs.at(candidate))
+                + lookahead.candidates.beliefs.log_expected(candidate)
                 + 0.5 * lookahead.gaps[candidate].ln()
         };
         lookahead.search.log_prior.iter().enumerate().map(score).collect()

@@ -1,7 +1,7 @@
 //! MAXVAR: run where the posterior's variance, prior² · Var[likelihood], is largest.
 
 use super::{Criterion, Lookahead};
-use crate::calibration::moments::{log_expected, log_relative_variance};
+use crate::calibration::moments::log_relative_variance;
 
 pub(super) struct MaxVar;
 
@@ -12,8 +12,8 @@ impl Criterion for MaxVar {
 
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
         let score = |(candidate, log_prior): (usize, &f64)| {
-            let directions = lookahead.candidates.beliefs.at(candidate);
-            2.0 * (log_prior + log_expected(directions.clone())) + log_relative_variance(directions)
+            let beliefs = &lookahead.candidates.beliefs;
+            2.0 * (log_prior + beliefs.log_expected(candidate)) + log_relative_variance(beliefs.at(candidate))
         };
         lookahead.search.log_prior.iter().enumerate().map(score).collect()
     }

@@ -1,5 +1,6 @@
 //! Choosing the most informative runs, one after another, from a list of candidates.
 
+mod best_fit;
 mod boundary;
 mod eivar;
 mod imse;
@@ -8,10 +9,14 @@ mod maxexp;
 mod maxvar;
 mod variance;
 
-use calibrant_emulator::{Error, Points};
+use std::collections::BTreeSet;
+
+use calibrant_emulator::{Error, Points, Process};
 use nalgebra::DMatrix;
+use rayon::prelude::*;
 
 use self::lookahead::Lookahead;
+use crate::domain::squared_distance;
 use crate::space_filling::nearest_squared;
 use crate::{Domain, Imputation, Random, Surrogate};
 
@@ -31,6 +36,8 @@ pub enum Acquisition {
     Variance,
     /// The fall in doubt about a region's boundary. It needs a search that a [`crate::Region`] made.
     Boundary,
+    /// The expected fall in the least chi-square.
+    BestFit,
 }
 
 /// One acquisition.
@@ -38,7 +45,7 @@ trait Criterion {
     /// Whether it sums over reference points.
     fn integrates(&self) -> bool;
 
-    /// A score for each candidate: the higher the better.
+    /// The log of each candidate's worth.
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64>;
 }
 
@@ -51,6 +58,7 @@ impl Acquisition {
             Self::Imse => &imse::Imse,
             Self::Variance => &variance::Variance,
             Self::Boundary => &boundary::Boundary,
+            Self::BestFit => &best_fit::BestFit,
         }
     }
 }
@@ -66,10 +74,14 @@ pub struct Search {
     candidates: Points,
     /// The prior at each candidate.
     log_prior: Vec<f64>,
+    /// Whether a point may be run again.
+    repeats: bool,
 }
 
 /// A candidate this far below the best in log prior lies outside the domain.
 const EXCLUDED: f64 = 1e3;
+/// Added to a repeat's log worth: it also tells of the noise, and costs the algebra nothing.
+const REPEAT_BONUS: f64 = 0.05;
 
 impl Search {
     /// Reference points and candidates drawn uniformly from the cube.
@@ -103,11 +115,31 @@ impl Search {
             stakes: DMatrix::zeros(0, 0),
             candidates: candidates.select(kept()),
             log_prior: kept().map(|index| log_prior[index]).collect(),
+            repeats: false,
         }
     }
 
-    /// Chooses up to `count` runs. `taken` points are never chosen, nor any point twice, so fewer
-    /// come back when the candidates run out.
+    /// For a stochastic simulator: any point may be run again, and the nearest of `sites` to each
+    /// of half the candidates becomes a candidate too.
+    pub fn with_repeats(self, domain: &dyn Domain, sites: &Points) -> Self {
+        let nearest = |candidate: &[f64]| {
+            let distances = sites.iter().map(|site| squared_distance(site, candidate));
+            distances.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).map(|(site, _)| site)
+        };
+        let near: BTreeSet<usize> = self.candidates.iter().step_by(2).filter_map(nearest).collect();
+        let (near, mut search) = (sites.select(near), Self { repeats: true, ..self });
+        let least = crate::logs::largest(&search.log_prior) - EXCLUDED;
+        for (site, log_prior) in
+            near.iter().zip(domain.log_prior(&near)).filter(|(_, log_prior)| *log_prior >= least)
+        {
+            search.candidates.push(site);
+            search.log_prior.push(log_prior);
+        }
+        search
+    }
+
+    /// Chooses up to `count` runs. Without repeats, `taken` points are never chosen, nor any point
+    /// twice, so fewer come back when the candidates run out.
     ///
     /// The `pending` runs are imputed first, and then each choice in turn, by a rank-one update.
     pub fn choose(
@@ -125,7 +157,10 @@ impl Search {
                 "the boundary acquisition needs the search and the surrogate of one region",
             ));
         }
-        let imputed = if pending.is_empty() { None } else { Some(surrogate.imputed(pending, imputation)?) };
+        let impute =
+            || surrogate.processes.par_iter().map(|process| imputation.impute(process, pending)).collect();
+        let imputed: Option<Vec<Process>> =
+            (!pending.is_empty()).then::<Result<_, Error>, _>(impute).transpose()?;
         let mut believed = surrogate.clone();
         if let Some(imputed) = &imputed {
             believed.processes = imputed.iter().collect();
@@ -133,6 +168,9 @@ impl Search {
         let criterion = acquisition.criterion();
         let gaps = nearest_squared(&self.candidates, taken);
         let mut lookahead = Lookahead::new(&believed, self, gaps, criterion.integrates());
+        if acquisition == Acquisition::BestFit {
+            lookahead.least_misfit = believed.least_misfit();
+        }
         let lies: Vec<Option<f64>> = (surrogate.processes.iter().zip(&surrogate.scales))
             .map(|(process, scale)| imputation.lie(process).map(|lie| (lie - scale.target) / scale.sd))
             .collect();
@@ -141,9 +179,11 @@ impl Search {
         while chosen.len() < count {
             let scores = criterion.scores(&lookahead);
             // Where the scores cannot tell candidates apart, the loneliest is taken.
-            let rank =
-                |candidate: usize| (scores[candidate].max(f64::NEG_INFINITY), lookahead.gaps[candidate]);
-            let open = (0..scores.len()).filter(|&candidate| lookahead.gaps[candidate] > 0.0);
+            let rank = |candidate: usize| {
+                let gap = lookahead.gaps[candidate];
+                (scores[candidate].max(f64::NEG_INFINITY) + if gap == 0.0 { REPEAT_BONUS } else { 0.0 }, gap)
+            };
+            let open = (0..scores.len()).filter(|&candidate| self.repeats || lookahead.gaps[candidate] > 0.0);
             let Some(best) = open.reduce(|best, next| if rank(next) > rank(best) { next } else { best })
             else {
                 break;

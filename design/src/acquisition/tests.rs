@@ -40,19 +40,28 @@ fn eivar_matches_the_dense_formulas_even_where_they_underflow() {
         let constant = directions.surrogate(&[]).log_constant;
 
         let row = |values: &[f64]| DMatrix::from_row_slice(1, count, values);
-        let beliefs = Beliefs { means: row(&directions.encode(&mean)), variances: row(&numbers(&case["v"])) };
+        let beliefs = Beliefs {
+            means: row(&directions.encode(&mean)),
+            variances: row(&numbers(&case["v"])),
+            ..Beliefs::zeros(1, count)
+        };
         let expected = constant + log_expected(beliefs.at(0));
         let variance = 2.0 * expected + log_relative_variance(beliefs.at(0));
 
         // A candidate of unit variance resolves τ when its covariance with the point is √τ.
         let covariances =
             numbers(&case["tau"]).iter().map(|tau| DMatrix::from_element(1, 1, tau.sqrt())).collect();
-        let unit = Beliefs { means: row(&vec![0.0; count]), variances: row(&vec![1.0; count]) };
+        let unit = Beliefs {
+            means: row(&vec![0.0; count]),
+            variances: row(&vec![1.0; count]),
+            ..Beliefs::zeros(1, count)
+        };
         let lookahead = Lookahead {
             search: &Search::uniform(&Cube(1), 1, 1, &mut Random::new(0, 0)),
             candidates: Tile { beliefs: unit, covariances: Vec::new(), first: 0 },
             reference: vec![Tile { beliefs, covariances, first: 0 }],
             gaps: vec![1.0],
+            least_misfit: 0.0,
         };
         let fall = 2.0 * constant + eivar::Eivar.scores(&lookahead)[0];
         let after = variance + (-(fall - variance).exp()).ln_1p();

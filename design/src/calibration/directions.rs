@@ -66,6 +66,26 @@ impl Directions {
         Ok(Self::along(measurements, vectors.columns(0, kept).into_owned(), &centre, dropped))
     }
 
+    /// All directions, turned so that the noise of a stochastic simulator is uncorrelated between
+    /// them. `pairs` are the outputs of runs that share a site.
+    pub fn decorrelating(measurements: Measurements, pairs: &[[Vec<f64>; 2]]) -> Self {
+        let size = measurements.values.len();
+        // Each pair counts alike, so that the noisiest sites do not decide alone.
+        let gaps = pairs
+            .iter()
+            .filter_map(|[a, b]| (measurements.whiten(a) - measurements.whiten(b)).try_normalize(0.0));
+        let scatter = gaps.fold(DMatrix::zeros(size, size), |sum, gap| sum + &gap * gap.transpose());
+        let eigen = scatter.symmetric_eigen();
+        let mut order: Vec<usize> = (0..size).collect();
+        order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+        Self::along(
+            measurements,
+            eigen.eigenvectors.select_columns(&order),
+            &DVector::zeros(size),
+            DMatrix::zeros(size, 0),
+        )
+    }
+
     /// Emulates along `basis`; elsewhere z has mean `centre` and covariance `dropped · droppedᵀ`,
     /// whose columns are orthogonal.
     pub(crate) fn along(
@@ -120,10 +140,12 @@ impl Directions {
             let mut prediction = Prediction::default();
             prediction.means = vec![mixing.offset[output]; points];
             prediction.variances = vec![mixing.dropped[output]; points];
+            prediction.noise = vec![0.0; points];
             for (direction, loading) in directions.iter().zip(&mixing.loadings.row(output)) {
                 for point in 0..points {
                     prediction.means[point] += loading * direction.means[point];
                     prediction.variances[point] += loading * loading * direction.variances[point];
+                    prediction.noise[point] += loading * loading * direction.noise[point];
                 }
             }
             prediction
@@ -138,7 +160,12 @@ impl Directions {
             Some(_) => vec![Scale::new(0.0, 1.0); self.count()],
             None => values.iter().zip(pivots).map(|(&target, &sd)| Scale::new(target, sd)).collect(),
         };
-        Surrogate { processes: processes.iter().collect(), scales, log_constant: self.log_constant }
+        Surrogate {
+            processes: processes.iter().collect(),
+            scales,
+            log_constant: self.log_constant,
+            absorbs_noise: false,
+        }
     }
 }
 

@@ -4,12 +4,22 @@
 
 use calibrant_emulator::Points;
 
+use crate::surrogate::Beliefs;
 use crate::survey::Reading;
 use crate::{Domain, Mixture, Random, Surrogate, Survey};
 
 /// log E[likelihood] − k = −½ Σ (m²/a + log a)
 pub(crate) fn log_expected(directions: impl Iterator<Item = (f64, f64)>) -> f64 {
     -0.5 * directions.map(|(m, v)| m * m / (1.0 + v) + v.ln_1p()).sum::<f64>()
+}
+
+impl Beliefs {
+    /// [`log_expected`] at a point, with the change in k from the noise that was absorbed there.
+    pub(crate) fn log_expected(&self, point: usize) -> f64 {
+        let shrinks = self.shrinks.row(point);
+        log_expected(self.at(point))
+            + shrinks.iter().filter(|shrink| **shrink < 1.0).map(|shrink| shrink.ln()).sum::<f64>()
+    }
 }
 
 /// log (Var[likelihood]/E[likelihood]²) = log (eᵗ − 1), where
@@ -31,7 +41,7 @@ impl Surrogate<'_> {
             let beliefs = self.beliefs(points);
             let reading = |point: usize| {
                 let (mass, relative_sd) =
-                    (log_expected(beliefs.at(point)), 0.5 * log_relative_variance(beliefs.at(point)));
+                    (beliefs.log_expected(point), 0.5 * log_relative_variance(beliefs.at(point)));
                 Reading {
                     mass,
                     doubt: mass + relative_sd,
@@ -46,6 +56,6 @@ impl Surrogate<'_> {
     /// The log of the likelihood's expectation over the emulator, constants included.
     pub fn log_likelihood(&self, points: &Points) -> Vec<f64> {
         let beliefs = self.beliefs(points);
-        (0..points.len()).map(|point| self.log_constant + log_expected(beliefs.at(point))).collect()
+        (0..points.len()).map(|point| self.log_constant + beliefs.log_expected(point)).collect()
     }
 }

@@ -15,17 +15,21 @@ const WALL: f64 = 1000.0;
 
 impl Region<'_> {
     /// log P(the output itself is within the cut-off), for each direction at one point.
-    fn log_passes(&self, directions: impl Iterator<Item = (f64, f64)>) -> impl Iterator<Item = f64> {
+    fn log_passes(&self, directions: impl Iterator<Item = (f64, f64, f64)>) -> impl Iterator<Item = f64> {
         let cutoff =
             if matches!(self.measure, Measure::Largest(_)) { self.cutoff } else { self.cutoff.sqrt() };
-        let pass = move |(target, (mean, variance)): (&super::Target, (f64, f64))| {
-            log_within(mean, variance.sqrt().max(1e-9), target.half_width + cutoff * target.variance.sqrt())
+        let pass = move |(target, (mean, variance, noise)): (&super::Target, (f64, f64, f64))| {
+            log_within(
+                mean,
+                variance.sqrt().max(1e-9),
+                target.half_width + cutoff * (target.variance + noise).sqrt(),
+            )
         };
         self.targets.iter().zip(directions).map(pass)
     }
 
     /// log P(a run at the point would match).
-    fn log_match(&self, directions: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
+    fn log_match(&self, directions: impl Iterator<Item = (f64, f64, f64)> + Clone) -> f64 {
         match self.measure {
             Measure::Largest(0 | 1) => self.log_passes(directions).sum(),
             Measure::Largest(rank) => {
@@ -45,9 +49,9 @@ impl Region<'_> {
             }
             Measure::Multivariate(_) => {
                 // The distance is taken as normal, with the moments that independent errors would give it.
-                let exact =
-                    self.measure.combine(&self.targets, directions.clone().map(|(mean, _)| (mean, 1e-12)));
-                let (shift, spread) = directions.fold((0.0, 1e-18), |(shift, spread), (m, v)| {
+                let exact = self.combine(directions.clone().map(|(mean, _, noise)| (mean, 1e-12, noise)));
+                let (shift, spread) = directions.fold((0.0, 1e-18), |(shift, spread), (m, v, noise)| {
+                    let (m, v) = (m / (1.0 + noise).sqrt(), v / (1.0 + noise));
                     (shift + v, spread + 4.0 * m * m * v + 2.0 * v * v)
                 });
                 log_cdf((self.cutoff - exact - shift) / spread.sqrt())
@@ -55,8 +59,8 @@ impl Region<'_> {
         }
     }
 
-    fn reading(&self, directions: impl Iterator<Item = (f64, f64)> + Clone) -> Reading {
-        let excess = self.measure.combine(&self.targets, directions.clone()) / self.cutoff - 1.0;
+    fn reading(&self, directions: impl Iterator<Item = (f64, f64, f64)> + Clone) -> Reading {
+        let excess = self.combine(directions.clone()) / self.cutoff - 1.0;
         let matches = self.log_match(directions);
         let (mass, wrong) = if excess <= 0.0 {
             (0.0, (-matches.exp_m1()).ln())
@@ -71,7 +75,7 @@ impl Region<'_> {
     pub fn survey(&self, domain: &dyn Domain, earlier: Option<&Mixture>, random: &mut Random) -> Survey {
         let read = |points: &Points| {
             let beliefs = self.surrogate.beliefs(points);
-            (0..points.len()).map(|point| self.reading(beliefs.at(point))).collect()
+            (0..points.len()).map(|point| self.reading(self.at(&beliefs, point))).collect()
         };
         Survey::take(domain, &read, earlier, random)
     }
@@ -98,15 +102,18 @@ impl Region<'_> {
             members.select(random.permutation(members.len()).into_iter().take(candidates))
         });
         let beliefs = self.surrogate.beliefs(&search.reference);
-        let doubt = |(point, log_weight): (usize, &f64)| log_weight + self.reading(beliefs.at(point)).doubt;
+        let doubt =
+            |(point, log_weight): (usize, &f64)| log_weight + self.reading(self.at(&beliefs, point)).doubt;
         let doubts: Vec<f64> = search.log_weights.iter().enumerate().map(doubt).collect();
         let top = largest(&doubts).max(f64::MIN);
         search.stakes = DMatrix::zeros(beliefs.len(), self.targets.len());
         for (point, doubt) in doubts.iter().enumerate() {
             let failing: Vec<f64> =
-                self.log_passes(beliefs.at(point)).map(|pass| 1e-6 - pass.exp_m1()).collect();
+                self.log_passes(self.at(&beliefs, point)).map(|pass| 1e-6 - pass.exp_m1()).collect();
             let scale = (doubt - top).exp() / failing.iter().sum::<f64>();
-            for (direction, (failing, (_, variance))) in failing.iter().zip(beliefs.at(point)).enumerate() {
+            for (direction, (failing, (_, variance, _))) in
+                failing.iter().zip(self.at(&beliefs, point)).enumerate()
+            {
                 search.stakes[(point, direction)] = scale * failing / variance.sqrt().max(1e-9);
             }
         }

@@ -6,7 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use crate::Surrogate;
-use crate::surrogate::Scale;
+use crate::surrogate::{Beliefs, Scale};
 
 /// What one output should be.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -91,6 +91,8 @@ pub struct Region<'a> {
     pub(super) targets: Vec<Target>,
     pub(super) measure: Measure,
     pub(super) cutoff: f64,
+    /// 1 if a run's noise is among the errors, and 0 if the targets are means.
+    noise_share: f64,
 }
 
 /// Points that one thread rules out together.
@@ -104,8 +106,10 @@ impl<'a> Region<'a> {
         mut measure: Measure,
         cutoff: f64,
     ) -> Self {
-        let (mut surrogate, mut targets) =
-            (Surrogate { processes: Vec::new(), scales: Vec::new(), log_constant: 0.0 }, Vec::new());
+        let (mut surrogate, mut targets) = (
+            Surrogate { processes: Vec::new(), scales: Vec::new(), log_constant: 0.0, absorbs_noise: false },
+            Vec::new(),
+        );
         for (process, target, widening) in emulators {
             let sd = target.variance.sqrt() + target.half_width / 3.0;
             surrogate.processes.push(process);
@@ -117,7 +121,30 @@ impl<'a> Region<'a> {
                 covariance / (surrogate.scales[a].sd * surrogate.scales[b].sd)
             });
         }
-        Self { surrogate, targets, measure, cutoff }
+        Self { surrogate, targets, measure, cutoff, noise_share: 0.0 }
+    }
+
+    /// For targets that are like one run of a stochastic simulator, and not like its mean.
+    pub fn of_single_runs(self) -> Self {
+        Self { noise_share: 1.0, ..self }
+    }
+
+    /// The mean, the emulator's variance and the noise that counts, of each direction at one point.
+    pub(super) fn at<'b>(
+        &self,
+        beliefs: &'b Beliefs,
+        point: usize,
+    ) -> impl Iterator<Item = (f64, f64, f64)> + Clone + use<'b> {
+        let share = self.noise_share;
+        beliefs
+            .at(point)
+            .enumerate()
+            .map(move |(direction, (m, v))| (m, v, share * beliefs.noise[(point, direction)]))
+    }
+
+    pub(super) fn combine(&self, directions: impl Iterator<Item = (f64, f64, f64)>) -> f64 {
+        self.measure
+            .combine(&self.targets, directions.map(|(mean, variance, noise)| (mean, variance + noise)))
     }
 
     /// The emulators, for choosing runs.
@@ -138,9 +165,7 @@ impl<'a> Region<'a> {
     fn rule_out(&self, points: &Points, level: f64) -> Vec<f64> {
         let Measure::Largest(rank @ 1..) = self.measure else {
             let beliefs = self.surrogate.beliefs(points);
-            return (0..points.len())
-                .map(|point| self.measure.combine(&self.targets, beliefs.at(point)))
-                .collect();
+            return (0..points.len()).map(|point| self.combine(self.at(&beliefs, point))).collect();
         };
         // A point that is already ruled out is not put to the remaining emulators.
         let mut tops = vec![vec![0.0; rank]; points.len()];
@@ -149,10 +174,12 @@ impl<'a> Region<'a> {
             self.surrogate.processes.iter().zip(&self.surrogate.scales).zip(&self.targets)
         {
             let prediction = process.predict(&points.select(open.iter().copied()));
-            for ((&point, mean), variance) in open.iter().zip(prediction.means).zip(prediction.variances) {
+            for (slot, &point) in open.iter().enumerate() {
+                let noise = self.noise_share * prediction.noise[slot] / (scale.sd * scale.sd);
+                let variance = prediction.variances[slot] * scale.of_variance() + noise;
                 insert(
                     &mut tops[point],
-                    target.implausibility((mean - scale.target) / scale.sd, variance * scale.of_variance()),
+                    target.implausibility((prediction.means[slot] - scale.target) / scale.sd, variance),
                 );
             }
             open.retain(|&point| tops[point][rank - 1] <= level);

@@ -1,0 +1,98 @@
+//! Estimated discrepancy, and the coverage of forecasts.
+
+use std::f64::consts::{PI, TAU};
+
+use calibrant_design::Random;
+
+use crate::problems::Problem;
+use crate::study::Trial;
+use crate::{Fallible, Options, mean, median};
+
+/// Sections 8.2 and 8.3 of Sürer, Plumlee and Wild.
+pub(crate) fn examples(options: &Options) -> Fallible {
+    let expected = |x: f64| (2.0 * PI * x).sin() + 1.0 - x / 3.0 - 2.0 * x * x / 3.0;
+    let squares = |theta: &f64| {
+        (0..5)
+            .map(|place| f64::from(place) / 4.0)
+            .map(|x| (expected(x) - (10.0 * x * theta).sin()).powi(2))
+            .sum::<f64>()
+    };
+    let least = (0..=1000)
+        .map(|step| f64::from(step) / 1000.0)
+        .min_by(|a, b| squares(a).total_cmp(&squares(b)))
+        .unwrap_or(0.0);
+    let mut acquired = Vec::new();
+    for seed in options.seeds(5) {
+        let trial =
+            Trial::of_example("sines", seed, "[[stage]]\ngoal = 'calibrate'\nruns = 110\ninitial = 10")?;
+        trial.run(1)?;
+        acquired.extend(trial.results("runs.csv", "theta")?.split_off(10));
+    }
+    let near = mean(acquired.iter().map(|theta| f64::from((theta - least).abs() < 0.1)));
+    println!(
+        "sines: the least squares value is {least}. The acquired runs' median is {:.3}, and {near:.2} of them are within 0.1.\n",
+        median(acquired)
+    );
+
+    let problem = Problem::named("calcium48")?;
+    let parameters = problem.text.split("[observations]").next().unwrap_or_default();
+    let observation = |one: &calibrant_common::study::Observation| {
+        let name = &problem.study.outputs[one.output];
+        format!("{name} = {{ value = {}, x = {}, transform = 'log' }}\n", one.value.exp(), &name[2..])
+    };
+    let observations: String = problem.study.observations.list.iter().map(observation).collect();
+    let rest = "[errors]\nestimate = 'discrepancy'\n[simulator]\nbuiltin = 'calcium48'\n[[stage]]\ngoal = 'calibrate'\nruns = 110";
+    println!("| calcium48, seed | V: 49.2849 | r: 0.9070 | Ws: 3.3944 | errors |\n|---|---|---|---|---|");
+    for seed in options.seeds(5) {
+        let trial = Trial::new(seed, &format!("{parameters}[observations]\n{observations}{rest}"))?;
+        let errors = trial.run(2)?["stages"][0]["errors"].take();
+        let interval = |name| -> Fallible<String> {
+            let mut values = trial.results("posterior.csv", name)?;
+            values.sort_by(f64::total_cmp);
+            Ok(format!("{:.3} to {:.3}", values[values.len() / 40], values[39 * values.len() / 40]))
+        };
+        println!("| {seed} | {} | {} | {} | {errors} |", interval("V")?, interval("r")?, interval("Ws")?);
+    }
+    Ok(())
+}
+
+/// Reality is the decay model plus a wave of sd 0.5, whose phase differs by seed. Days 1 to 16 are
+/// observed, and days 17 to 24 forecast.
+pub(crate) fn forecasts(options: &Options) -> Fallible {
+    println!("| discrepancy | coverage of the 90% intervals | mean width |\n|---|---|---|");
+    for (name, errors) in [
+        ("given", "discrepancy = { sd = 0.5, length = 10 }"),
+        ("estimated", "estimate = 'discrepancy'"),
+        ("off", ""),
+    ] {
+        let (mut hits, mut widths) = (Vec::new(), Vec::new());
+        for seed in options.seeds(50) {
+            let random = &mut Random::new(seed, 3);
+            let phase = TAU * random.uniform();
+            let truth = |day: u32| {
+                10.0 * (-0.08 * f64::from(day)).exp() + 0.5f64.sqrt() * (f64::from(day) / 3.5 + phase).sin()
+            };
+            let past: String = (1..=16)
+                .map(|day| {
+                    format!(
+                        "y{day} = {{ value = {}, sd = 0.1, x = {day} }}\n",
+                        truth(day) + 0.1 * random.normal()
+                    )
+                })
+                .collect();
+            let future: String = (17..=24).map(|day| format!("y{day}.x = {day}\n")).collect();
+            let text = format!("parameters = {{ amount = {{ min = 5, max = 15 }}, rate = {{ min = 0.02, max = 0.2 }} }}
+simulator.builtin = 'decay'\nstage = [{{ goal = 'calibrate', runs = 24, batch = 4 }}]\n[errors]\n{errors}\n[observations]\n{past}[forecasts]\n{future}");
+            let trial = Trial::new(seed, &text)?;
+            trial.run(4)?;
+            for ((day, low), high) in
+                (17..).zip(trial.results("forecast.csv", "q05")?).zip(trial.results("forecast.csv", "q95")?)
+            {
+                hits.push(f64::from((low..=high).contains(&truth(day))));
+                widths.push(high - low);
+            }
+        }
+        println!("| {name} | {:.3} | {:.2} |", mean(hits), mean(widths));
+    }
+    Ok(())
+}

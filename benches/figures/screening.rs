@@ -1,0 +1,114 @@
+//! The screening and design results of Boukouvalas's thesis.
+
+use calibrant_design::{Fisher, Random, grid_points, latin_hypercube, maximin_latin_hypercube};
+use calibrant_emulator::{Covariance, Kernel, Mean, Noise, NoiseModel, Points, Recipe, Trend};
+use nalgebra::{DMatrix, DVector};
+
+use crate::study::Trial;
+use crate::{Fallible, Options, mean, median};
+
+/// Section 3.2.1.1.
+pub(crate) fn morris(options: &Options) -> Fallible {
+    println!(
+        "| method | runs (sd) | x1 to x7 all nonlinear | share of x8 to x20 not nonlinear |\n|---|---|---|---|"
+    );
+    for method in ["sequential", "batch"] {
+        let stage = format!(
+            "[[stage]]\ngoal = 'screen'\nruns = 210\nacquisition = '{method}'\ngamma = 2.6\nlevels = 20"
+        );
+        let stages: Vec<_> = options
+            .seeds(100)
+            .map(|seed| Ok(Trial::of_example("morris", seed, &stage)?.run(2)?["stages"][0].take()))
+            .collect::<Fallible<_>>()?;
+        let runs = DVector::from_iterator(
+            stages.len(),
+            stages.iter().filter_map(|stage| stage["runs"]["succeeded"].as_f64()),
+        );
+        let bends = |stage: &serde_json::Value, input: usize| {
+            stage["inputs"][format!("x{input}")]["effect"] == "nonlinear"
+        };
+        let found = stages.iter().filter(|stage| (1..=7).all(|input| bends(stage, input))).count();
+        let spared =
+            mean(stages.iter().flat_map(|stage| (8..=20).map(|input| f64::from(!bends(stage, input)))));
+        println!(
+            "| {method} | {:.0} ({:.0}) | {found} of {} | {spared:.2} |",
+            runs.mean(),
+            runs.variance().sqrt(),
+            stages.len()
+        );
+    }
+    Ok(())
+}
+
+const TRUTH: [f64; 3] = [-4.6, -1.6, -1.6];
+const LENGTH: f64 = 0.2;
+const TESTS: usize = 1024;
+
+/// Section 5.6.4.2: 30 runs of a process whose noise is log-linear.
+pub(crate) fn fisher(options: &Options) -> Fallible {
+    let random = &mut Random::new(1, 0);
+    let (covariance, noise) = (
+        Covariance::new(Kernel::Exponential, vec![LENGTH; 2], 1.0, 0.0),
+        Noise::log_linear(TRUTH[0], &TRUTH[1..]),
+    );
+    let fisher = Fisher::new(2, vec![(covariance, noise.clone())]);
+    let twice = |sites: Points| sites.select((0..30).map(|run| run % sites.len()));
+    let greedy = fisher.greedy(30, random);
+    let designs = [
+        ("annealed", fisher.annealed(greedy.clone(), random)),
+        ("greedy", greedy),
+        ("replicated grid", twice(grid_points(2, 15))),
+        ("replicated maximin", twice(maximin_latin_hypercube(2, 15, random))),
+        ("grid", grid_points(2, 30)),
+        ("maximin", maximin_latin_hypercube(2, 30, random)),
+    ];
+    let tests = latin_hypercube(2, TESTS, false, random);
+    println!(
+        "| design | log determinant | RMSE of the noise's level | of its slopes | Mahalanobis: mean | median | RMSE of the mean |\n|---|---|---|---|---|---|---|"
+    );
+    for (name, runs) in designs {
+        let mut all = runs.clone();
+        all.append(&tests);
+        let distance = |a: usize, b: usize| (all[a][0] - all[b][0]).hypot(all[a][1] - all[b][1]);
+        let whole = DMatrix::from_fn(all.len(), all.len(), |a, b| (-distance(a, b) / LENGTH).exp())
+            + DMatrix::from_diagonal(&noise.variances(&all).into());
+        let root = whole.cholesky().ok_or("the truth is singular")?.unpack();
+        let mut recipe = Recipe::default();
+        (recipe.kernels, recipe.trend, recipe.noise) =
+            (vec![Kernel::Exponential], Trend::Given(Mean::zero()), Some(NoiseModel::Linear));
+        let mut scores: Vec<[f64; 4]> = Vec::new();
+        for seed in options.seeds(100) {
+            let random = &mut Random::new(seed, 1);
+            let values = &root * DVector::from_fn(all.len(), |_, _| random.normal());
+            let (seen, unseen) = values.as_slice().split_at(runs.len());
+            let process = recipe.fit(&runs, seen, None)?;
+            let found = process.prior().noise.as_ref().ok_or("no noise was fitted")?;
+            let errors: Vec<f64> = found
+                .coefficients()
+                .iter()
+                .zip(TRUTH)
+                .map(|(found, truth)| (found - truth).powi(2))
+                .collect();
+            let validation = process.validate(&tests, unseen.to_vec());
+            let joint =
+                process.joint_covariance(&tests) + DMatrix::from_diagonal(&found.variances(&tests).into());
+            scores.push([
+                errors[0],
+                mean(errors[1..].iter().copied()),
+                validation.jointly(&joint).mahalanobis,
+                validation.rmse(),
+            ]);
+        }
+        let part = |slot: usize| scores.iter().map(move |score| score[slot]);
+        println!(
+            "| {name} | {:.1} | {:.2} | {:.2} | {:.0} | {:.0} | {:.2} |",
+            fisher.score(&runs),
+            mean(part(0)).sqrt(),
+            mean(part(1)).sqrt(),
+            mean(part(2)),
+            median(part(2)),
+            mean(part(3))
+        );
+    }
+    Ok(())
+}

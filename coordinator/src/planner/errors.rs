@@ -1,0 +1,157 @@
+//! `[errors] estimate`: errors that are learnt as a calibration goes, and held fixed in between.
+//!
+//! The rest of the planner sees a study in which the present estimates are written out.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use calibrant_common::Study;
+use calibrant_common::study::{Discrepancy, Estimate, Goal};
+use calibrant_design::{Domain, ErrorSizes, Random, Residuals};
+use calibrant_emulator::{Points, Prediction};
+use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::data::Data;
+use super::domain::StudyDomain;
+use super::layout::{Subject, covariance, measurements, observations_of, observed};
+use super::model::{Fit, Model, Refit};
+use super::{Fallible, Memory, State};
+use crate::record::StudyRecord;
+
+/// The search for the best fit scatters so many points about the best so far, ever closer.
+const CLOUD: usize = 300;
+const REACHES: [f64; 5] = [0.3, 0.1, 0.03, 0.01, 0.003];
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Estimated {
+    sizes: ErrorSizes,
+    /// The successful runs that it rests on.
+    runs: usize,
+    /// Of the observed outputs' own emulators, which do not depend on the errors.
+    fit: Fit,
+}
+
+impl Estimated {
+    pub(super) fn describe(&self) -> Value {
+        let mut errors = json!({ "noise_sd": self.sizes.noise.sqrt() });
+        if let Some(discrepancy) = discrepancy(self.sizes) {
+            (errors["discrepancy_sd"], errors["discrepancy_length"]) =
+                (discrepancy.sd.into(), discrepancy.length.into());
+        }
+        errors
+    }
+}
+
+fn discrepancy(sizes: ErrorSizes) -> Option<Discrepancy> {
+    (sizes.discrepancy > 0.0)
+        .then(|| Discrepancy { sd: sizes.discrepancy.sqrt(), length: sizes.rate.recip() })
+}
+
+/// Until there is an estimate, the errors are as wide as the observations' own spread.
+fn written_out(study: &Study, sizes: Option<ErrorSizes>) -> Study {
+    let values = DVector::from_iterator(
+        study.observations.list.len(),
+        study.observations.list.iter().map(|one| one.value),
+    );
+    let wide = values.variance().max(1e-6 * values.amax().powi(2)).max(1e-60);
+    let mut study = study.clone();
+    study.observations.add_errors(sizes.map_or(wide, |sizes| sizes.noise), sizes.and_then(discrepancy));
+    study.observations.estimate = None;
+    study
+}
+
+fn with_errors<'a>(record: &'a StudyRecord, estimated: Option<&Estimated>) -> Cow<'a, StudyRecord> {
+    let study = Arc::new(written_out(&record.study, estimated.map(|estimated| estimated.sizes)));
+    Cow::Owned(StudyRecord { study, ..record.clone() })
+}
+
+/// The record with the errors that its last calibration estimated, or else with new estimates.
+pub(super) fn applied(record: &StudyRecord) -> Cow<'_, StudyRecord> {
+    if record.study.observations.estimate.is_none() {
+        return Cow::Borrowed(record);
+    }
+    let stored = (0..record.stages.len()).rev().find_map(|stage| Memory::of(record, stage).errors);
+    with_errors(record, stored.or_else(|| estimate(record, &Data::of(record), None).ok()).as_ref())
+}
+
+impl State {
+    /// The record with the present estimates, which are renewed when the runs have grown by an eighth
+    /// and whenever the stage may end.
+    pub(super) fn with_errors<'a>(&mut self, record: &'a StudyRecord, may_end: bool) -> Cow<'a, StudyRecord> {
+        if record.study.observations.estimate.is_none() {
+            return Cow::Borrowed(record);
+        } else if record.study.stages[self.stage].goal != Goal::Calibrate {
+            return with_errors(record, None);
+        }
+        let (data, before) = (Data::of(record), self.memory.errors.as_ref());
+        let patience = |runs: usize| if may_end { 1 } else { (runs / 8).max(1) };
+        if data.len() >= before.map_or(3, |before| before.runs + patience(before.runs))
+            && let Ok(estimated) = estimate(record, &data, before)
+        {
+            self.memory.errors = Some(estimated);
+            self.memory.fit.iter_mut().for_each(Fit::outdate);
+        }
+        with_errors(record, self.memory.errors.as_ref())
+    }
+}
+
+/// Maximises the likelihood over the parameters and the errors in turn.
+fn estimate(record: &StudyRecord, data: &Data, before: Option<&Estimated>) -> Fallible<Estimated> {
+    let (study, domain) = (&*record.study, StudyDomain::new(record, None));
+    let mut sizes = before.map(|before| before.sizes);
+    let subject = Subject::Outputs(observed(study));
+    let model = Model::update(
+        None,
+        before.map(|before| &before.fit),
+        &written_out(study, sizes),
+        data,
+        &subject,
+        Refit::Now,
+    )?;
+    let (outputs, random) = (&model.layout.outputs, &mut Random::new(study.seed, !(data.len() as u64)));
+    let list: Vec<_> =
+        observations_of(study, outputs).into_iter().map(|place| &study.observations.list[place]).collect();
+    let places: Option<Vec<f64>> = list.iter().map(|one| one.x).collect();
+    let places = places.filter(|_| study.observations.estimate == Some(Estimate::Discrepancy));
+    let spread =
+        |output: &calibrant_emulator::Process| DVector::from_column_slice(output.outputs()).variance();
+    let slight = 1e-10 * model.processes.iter().map(spread).sum::<f64>() + 1e-100;
+
+    let mut points = data.inputs.select(data.len().saturating_sub(2000)..data.len());
+    for reach in REACHES {
+        let (errors, predictions) =
+            (measurements(&written_out(study, sizes), outputs)?, model.predict(&points));
+        let at = |point: usize, part: fn(&Prediction) -> &Vec<f64>| -> Vec<f64> {
+            predictions.iter().map(|output| part(output)[point]).collect()
+        };
+        let log_prior = domain.log_prior(&points);
+        let fit =
+            |point: usize| (point, errors.log_likelihood(&at(point, |one| &one.means)) + log_prior[point]);
+        let (best, _) =
+            (0..points.len()).map(fit).max_by(|a, b| a.1.total_cmp(&b.1)).ok_or("there are no runs")?;
+
+        let residuals: Vec<f64> =
+            list.iter().zip(at(best, |one| &one.means)).map(|(one, mean)| one.value - mean).collect();
+        let (doubts, noise) = (
+            DVector::from_vec(at(best, |one| &one.variances)),
+            DVector::from_vec(at(best, |one| &one.noise)),
+        );
+        let beside = &doubts + noise * f64::from(study.observes_single_runs());
+        let known = covariance(study, outputs) + DMatrix::from_diagonal(&beside);
+        // A vague emulator explains any misfit, and the noise would collapse: it cannot be known to be smaller than that doubt.
+        let found = Residuals::new(&residuals, &known, places.as_deref())
+            .and_then(|residuals| residuals.estimate(doubts.mean().max(slight)));
+        let mut found = found.ok_or("the errors cannot be estimated")?;
+        // The best fit has absorbed part of the errors, one degree of freedom for each parameter.
+        let absorbed = (1.0 - study.space.dimension() as f64 / list.len() as f64).max(0.5);
+        (found.noise, found.discrepancy) = (found.noise / absorbed, found.discrepancy / absorbed);
+        sizes = Some(found);
+
+        let mut cloud = Points::from_rows(points.dimension(), vec![&points[best]; CLOUD]);
+        cloud.iter_mut().skip(1).flatten().for_each(|x| *x = (*x + reach * random.normal()).clamp(0.0, 1.0));
+        points = domain.snapped(&cloud);
+    }
+    Ok(Estimated { sizes: sizes.unwrap_or_default(), runs: data.len(), fit: model.fit().clone() })
+}

@@ -1,0 +1,29 @@
+use std::io::Write;
+
+use calibrant_coordinator::{provisional, results};
+use clap::Args;
+
+use super::local::Local;
+use crate::failure::Failure;
+
+/// Print intervals for the outputs that were not observed, as CSV, from the runs so far
+#[derive(Args)]
+#[command(after_help = "Example:\n  calibrant forecast study.toml > forecast.csv")]
+pub(crate) struct Forecast {
+    #[command(flatten)]
+    local: Local,
+}
+
+impl Forecast {
+    pub(super) async fn execute(self) -> Result<(), Failure> {
+        let record = self.local.read().await?;
+        if record.study.observations.list.len() == record.study.outputs.len() {
+            return Err(Failure::bad_input(
+                "every output is observed; name those to forecast in `outputs` or under [forecasts]",
+            ));
+        }
+        let lacking = "there is no forecast yet: it needs a `calibrate` or `history-match` stage that has runs and finds a match";
+        let content = results::forecast(&provisional(&record))?.ok_or_else(|| Failure::bad_input(lacking))?;
+        Ok(std::io::stdout().write_all(&content)?)
+    }
+}
