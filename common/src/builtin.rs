@@ -1,9 +1,10 @@
 //! The names of the built-in simulators, their parameters and their outputs.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// A test problem that a worker computes itself.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Builtin {
     Banana,

@@ -5,6 +5,7 @@
 
 mod builtin;
 mod bundle;
+mod digits;
 mod error;
 mod field;
 pub mod limits;
@@ -18,6 +19,7 @@ pub mod text;
 
 pub use builtin::Builtin;
 pub use bundle::{Bundle, File, Files, digest, is_contained};
+pub use digits::rounded;
 pub use error::InputError;
 pub use names::{did_you_mean, printable};
 pub use simulator::{Method, Simulator};

@@ -1,5 +1,6 @@
 //! The parameters, and the map between their own units and the unit cube.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// A value for each parameter, in its own units and in the study's order.
@@ -7,7 +8,7 @@ use serde::{Deserialize, Serialize};
 pub struct Point(pub Vec<f64>);
 
 /// The scale on which a parameter is spread out and emulated.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scale {
     #[default]
@@ -16,7 +17,7 @@ pub enum Scale {
 }
 
 /// What is believed of a parameter before any run.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Prior {
     /// Uniform on the parameter's scale.
@@ -27,7 +28,7 @@ pub enum Prior {
 }
 
 /// One input of the simulator.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table such as { min = 0, max = 1 }")]
 pub struct Parameter {
     #[serde(skip)]

@@ -8,6 +8,7 @@ mod error;
 mod metrics;
 mod planner;
 mod record;
+pub mod report;
 pub mod results;
 mod scheduler;
 mod server;

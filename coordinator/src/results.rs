@@ -86,18 +86,19 @@ fn owner(folder: &Path) -> Option<String> {
     summary["name"].as_str().map(str::to_owned)
 }
 
-/// Writes each file in one step, so that a crash leaves the old one or the new, and removes the
-/// samples of a conclusion that no longer holds.
+/// Writes a file in one step, so that a crash leaves the old one or the new.
+pub fn write_one(folder: &Path, name: &str, content: &[u8]) -> Result<(), Error> {
+    std::fs::create_dir_all(folder).map_err(Error::at(folder))?;
+    let (path, partial) = (folder.join(name), folder.join(format!(".{name}.partial")));
+    std::fs::write(&partial, content)
+        .and_then(|()| std::fs::rename(&partial, &path))
+        .map_err(Error::at(&path))
+}
+
+/// Writes the files, and removes those of a conclusion that no longer holds.
 pub fn write(folder: &Path, files: &[(impl AsRef<str>, Vec<u8>)]) -> Result<(), Error> {
     let had_results = owner(folder).is_some();
-    std::fs::create_dir_all(folder).map_err(Error::at(folder))?;
-    for (name, content) in files {
-        let (path, partial) =
-            (folder.join(name.as_ref()), folder.join(format!(".{}.partial", name.as_ref())));
-        std::fs::write(&partial, content)
-            .and_then(|()| std::fs::rename(&partial, &path))
-            .map_err(Error::at(&path))?;
-    }
+    files.iter().try_for_each(|(name, content)| write_one(folder, name.as_ref(), content))?;
     let optional = SAMPLE_FILES.map(|(_, name)| name).into_iter().chain([FORECAST_FILE]);
     let stale = optional.filter(|name| had_results && files.iter().all(|(other, _)| other.as_ref() != *name));
     stale

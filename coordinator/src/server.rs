@@ -21,7 +21,7 @@ use crate::scheduler::Rules;
 use crate::service::{Gate, Role, StudiesService, WorkersService};
 use crate::shell::Shell;
 use crate::slurm::Allocation;
-use crate::{Error, Handle, OwnCertificate, SlurmSettings, Store, WORKER_FILE, metrics};
+use crate::{Error, Handle, OwnCertificate, SlurmSettings, Store, WORKER_FILE, metrics, report};
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -40,6 +40,8 @@ pub struct Settings {
     pub certificate: Option<OwnCertificate>,
     /// Where to serve `/metrics` and `/healthz`.
     pub metrics: Option<String>,
+    /// Where to serve the live page.
+    pub page: Option<String>,
     pub slurm: Option<SlurmSettings>,
 }
 
@@ -54,6 +56,7 @@ impl Default for Settings {
             secrets: None,
             certificate: None,
             metrics: None,
+            page: None,
             slurm: None,
         }
     }
@@ -65,6 +68,7 @@ pub struct Coordinator {
     /// They end when this is dropped.
     _servers: JoinSet<()>,
     allocation: Option<JoinHandle<()>>,
+    link: Option<String>,
 }
 
 impl Coordinator {
@@ -92,6 +96,14 @@ impl Coordinator {
             servers.spawn(async { drop(axum::serve(listener, routes).await) });
             tracing::info!(%address, "serving metrics");
         }
+        let mut link = None;
+        if let Some(page) = &settings.page {
+            let ((listener, address), token) =
+                (listen(page, None).await?, format!("{:032x}", rand::random::<u128>()));
+            link = Some(format!("http://{}/?token={token}", advertised(None, address)));
+            let routes = report::live::routes(handle.clone(), token)?;
+            servers.spawn(async { drop(axum::serve(listener, routes).await) });
+        }
         let advertised = advertised(settings.advertise.as_deref(), address);
         credentials.publish(&folder, &advertised, settings.certificate.as_ref())?;
         servers.spawn(async {
@@ -110,7 +122,13 @@ impl Coordinator {
             shell: tokio::task::spawn_blocking(move || shell.run()),
             _servers: servers,
             allocation,
+            link,
         })
+    }
+
+    /// The live page's address, with its token.
+    pub fn link(&self) -> Option<&str> {
+        self.link.as_deref()
     }
 
     pub fn handle(&self) -> Handle {

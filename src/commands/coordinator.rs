@@ -31,6 +31,8 @@ pub(crate) struct Coordinator {
     #[arg(long, value_name = "HOST:PORT")]
     metrics: Option<String>,
     #[command(flatten)]
+    page: super::Page,
+    #[command(flatten)]
     security: Security,
     #[command(flatten)]
     slurm: Slurm,
@@ -98,6 +100,7 @@ impl Coordinator {
             own_workers: false,
             by_hand: false,
             metrics: self.metrics,
+            page: self.page.address(),
             secrets: security.secrets,
             certificate: (security.tls_cert.zip(security.tls_key)).map(|(chain, key)| OwnCertificate {
                 chain,
@@ -120,6 +123,7 @@ impl Coordinator {
         let interruption = interruption()?;
         let coordinator =
             calibrant_coordinator::Coordinator::start(Store::open(&self.dir)?, &settings).await?;
+        coordinator.link().inspect(|link| tracing::info!("watch the studies at {link}"));
         let mut handle = coordinator.handle();
         tokio::select! {
             () = interruption => tracing::info!("stopping; workers keep their runs, and deliver after the next start"),

@@ -21,7 +21,7 @@ pub(crate) struct Export {
 
 impl Export {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let files = remote::export(&mut self.remote.connect().await?, &self.name).await?;
+        let files = remote::export(&mut self.remote.connect().await?, &self.name, &[]).await?;
         results::require_own(&self.to, &self.name)?;
         results::write(&self.to, &files)?;
         let names: Vec<&str> = files.iter().map(|(name, _)| name.as_str()).collect();

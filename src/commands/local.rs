@@ -6,8 +6,10 @@ use std::sync::Arc;
 use calibrant_common::study::KnownRun;
 use calibrant_common::table::Table;
 use calibrant_common::{Study, did_you_mean};
-use calibrant_coordinator::{CLIENT_FILE, Coordinator, Error, Phase, Settings, Store, StudyRecord, results};
-use calibrant_proto::v1::StudyRequest;
+use calibrant_coordinator::{
+    CLIENT_FILE, Coordinator, Error, Phase, Settings, Store, StudyRecord, report, results,
+};
+use calibrant_proto::v1::{Attempt, StudyRequest};
 use clap::Args;
 
 use super::remote::{self, Client};
@@ -51,10 +53,25 @@ pub(super) fn output_named(study: &Study, name: &str) -> Result<usize, Failure> 
         .ok_or_else(|| Failure::bad_input(format!("there is no output `{name}`{}", advice())))
 }
 
+/// Writes the result files, with the report once the study has ended, and returns their names.
+pub(super) fn write_results(
+    record: &StudyRecord,
+    attempts: &[Attempt],
+    folder: &Path,
+) -> Result<Vec<&'static str>, Failure> {
+    let files = results::files(record)?;
+    results::write(folder, &files)?;
+    let drawn = record.phase.has_ended().then(|| report::file(record, attempts));
+    drawn.iter().try_for_each(|(name, content)| results::write_one(folder, name, content))?;
+    Ok(files.into_iter().chain(drawn).map(|(name, _)| name).collect())
+}
+
 /// The study, with the runs that the folder's live coordinator has so far as previous runs.
 async fn from_coordinator(mut study: Study, folder: &Path) -> Result<StudyRecord, Failure> {
-    let files = remote::export(&mut remote::connect(&folder.join(CLIENT_FILE)).await?, &study.name).await?;
-    for (name, content) in files.iter().filter(|(name, _)| name == "runs.csv") {
+    let files =
+        remote::export(&mut remote::connect(&folder.join(CLIENT_FILE)).await?, &study.name, &["runs.csv"])
+            .await?;
+    for (name, content) in &files {
         study.previous_runs.extend(KnownRun::read(
             &Table::parse(name, content, &study.columns())?,
             &study.space,
@@ -84,9 +101,10 @@ pub(super) async fn through_coordinator<T>(
             .await?;
     let answer = call(&mut remote::connect(&access).await?).await;
     let record = coordinator.handle().settled(&study.name).await;
+    let attempts = coordinator.handle().attempts_for_report(&study.name).await;
     coordinator.stop().await?;
     let record = record?;
-    results::write(folder, &results::files(&record)?)?;
+    write_results(&record, &attempts?, folder)?;
     match record.phase {
         Phase::Finished => note(format!(
             "{}\nThe study has finished, and its results are in {}.",

@@ -1,5 +1,6 @@
 //! One file for each command.
 
+mod aids;
 mod check;
 mod control;
 mod coordinator;
@@ -13,6 +14,7 @@ mod logs;
 mod pool;
 mod predict;
 mod remote;
+mod report;
 mod run;
 mod sensitivity;
 mod status;
@@ -25,7 +27,7 @@ mod worker;
 
 use std::time::Duration;
 
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 
 use crate::failure::Failure;
 
@@ -34,6 +36,7 @@ pub(crate) enum Command {
     Init(init::Init),
     Check(check::Check),
     Run(run::Run),
+    Report(report::Report),
     Predict(predict::Predict),
     Validate(validate::Validate),
     Sensitivity(sensitivity::Sensitivity),
@@ -55,6 +58,8 @@ pub(crate) enum Command {
     Cancel(control::Control),
     Logs(logs::Logs),
     Export(export::Export),
+    Completions(aids::Completions),
+    Schema(aids::Schema),
 }
 
 impl Command {
@@ -80,6 +85,9 @@ impl Command {
             Self::Resume(command) => command.execute(async |client, study| client.resume(study).await).await,
             Self::Cancel(command) => command.execute(async |client, study| client.cancel(study).await).await,
             Self::Logs(command) => command.execute().await,
+            Self::Report(command) => command.execute().await,
+            Self::Completions(command) => command.execute(),
+            Self::Schema(command) => command.execute(),
             Self::Export(command) => command.execute().await,
         }
     }
@@ -92,6 +100,19 @@ impl Command {
             Self::Run(_) | Self::Suggest(_) | Self::Tell(_) => "error",
             _ => "warn",
         }
+    }
+}
+
+#[derive(Args)]
+struct Page {
+    /// Where to serve the live page, or `off`. It is plain HTTP: from afar, use an SSH tunnel
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0")]
+    page: String,
+}
+
+impl Page {
+    fn address(self) -> Option<String> {
+        (self.page != "off").then_some(self.page)
     }
 }
 

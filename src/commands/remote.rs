@@ -43,8 +43,18 @@ pub(super) async fn connect(access: &Path) -> Result<Client, Failure> {
 }
 
 /// A study's result files as they stand, by name.
-pub(super) async fn export(client: &mut Client, study: &str) -> Result<Vec<(String, Vec<u8>)>, Failure> {
-    let mut chunks = client.export(v1::StudyRequest { study: study.to_owned() }).await?.into_inner();
+pub(super) async fn export(
+    client: &mut Client,
+    study: &str,
+    only: &[&str],
+) -> Result<Vec<(String, Vec<u8>)>, Failure> {
+    let mut chunks = client
+        .export(v1::ExportRequest {
+            study: study.to_owned(),
+            files: only.iter().map(|name| (*name).to_owned()).collect(),
+        })
+        .await?
+        .into_inner();
     let mut files: Vec<(String, Vec<u8>)> = Vec::new();
     while let Some(chunk) = chunks.message().await? {
         match files.last_mut() {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use calibrant_coordinator::{Coordinator, Handle, Phase, Settings, Store, StudyRecord, results};
 use clap::Args;
 
-use super::interruption;
-use super::local::Local;
+use super::local::{Local, write_results};
 use super::pool::Pool;
+use super::{Page, interruption};
 use crate::display::{self, ProgressView, note, say};
 use crate::failure::Failure;
 
@@ -20,6 +20,8 @@ pub(crate) struct Run {
     /// How many runs to make at a time [default: the number of cores]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
     workers: Option<u16>,
+    #[command(flatten)]
+    page: Page,
 }
 
 impl Run {
@@ -30,7 +32,7 @@ impl Run {
         let store = Store::open(&folder)?;
         store.require_sole(&study.name)?;
         let record = store.admit(study.clone())?;
-        let settings = Settings { own_workers: true, ..Settings::default() };
+        let settings = Settings { own_workers: true, page: self.page.address(), ..Settings::default() };
         let coordinator = Coordinator::start(store, &settings).await?;
         let mut handle = coordinator.handle();
 
@@ -40,6 +42,7 @@ impl Run {
                 let (succeeded, failed) = record.tally(None);
                 note(format!("Resuming after {}.", display::counted(succeeded + failed, "run")));
             }
+            coordinator.link().inspect(|link| note(format!("Watch it at {link}")));
             handle.order(&study.name, Phase::Running).await?;
             let workers = self
                 .workers
@@ -52,9 +55,11 @@ impl Run {
             };
             pool.dismiss().await;
         }
-        let last = handle.study(&study.name).await;
+        let (last, attempts) =
+            (handle.study(&study.name).await, handle.attempts_for_report(&study.name).await);
         coordinator.stop().await?;
-        finish(&last?, &folder, outcome)
+        let (last, attempts) = (last?, attempts?);
+        finish(&last, &folder, &write_results(&last, &attempts, &folder)?, outcome)
     }
 }
 
@@ -72,9 +77,12 @@ async fn follow(handle: &mut Handle, name: &str) -> Result<(), Failure> {
     }
 }
 
-fn finish(record: &StudyRecord, folder: &Path, outcome: Result<(), Failure>) -> Result<(), Failure> {
-    let files = results::files(record)?;
-    results::write(folder, &files)?;
+fn finish(
+    record: &StudyRecord,
+    folder: &Path,
+    names: &[&str],
+    outcome: Result<(), Failure>,
+) -> Result<(), Failure> {
     if outcome.is_err() {
         note("Every finished run is stored, and the same command resumes.");
     }
@@ -82,7 +90,6 @@ fn finish(record: &StudyRecord, folder: &Path, outcome: Result<(), Failure>) -> 
     if record.phase == Phase::Finished {
         say(display::findings(&results::summary(record)))?;
     }
-    let names: Vec<&str> = files.iter().map(|(name, _)| *name).collect();
     note(format!("Results are in {}: {}", folder.display(), names.join(", ")));
     match record.phase {
         Phase::Finished => Ok(()),

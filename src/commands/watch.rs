@@ -62,7 +62,7 @@ async fn follow(remote: &Remote, name: &str) -> Result<(StudyStatus, Vec<(String
         if let Some(Event::Status(status)) = event.event {
             view.show(&status);
             if has_ended(&status) {
-                return Ok((status, remote::export(&mut client, name).await?));
+                return Ok((status, remote::export(&mut client, name, &[]).await?));
             }
         }
     }

@@ -9,6 +9,8 @@ use std::io::Write;
 
 use calibrant_common::printable;
 
+pub(crate) use calibrant_common::rounded;
+
 pub(crate) use self::findings::findings;
 pub(crate) use self::grid::Grid;
 pub(crate) use self::progress::{ProgressView, has_ended, state_name};
@@ -25,14 +27,4 @@ pub(crate) fn note(text: impl Display) {
 
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// `value` to so many significant digits.
-pub(crate) fn rounded(value: f64, digits: usize) -> String {
-    let magnitude = if value == 0.0 || !value.is_finite() { 0 } else { value.abs().log10().floor() as i64 };
-    if (-4..7).contains(&magnitude) {
-        format!("{value:.*}", (digits as i64 - 1 - magnitude).max(0) as usize)
-    } else {
-        format!("{value:.*e}", digits - 1)
-    }
 }

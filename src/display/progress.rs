@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use calibrant_proto::v1::{State, StudyStatus};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 
 use super::{note, rounded};
 
@@ -16,6 +16,8 @@ pub(crate) struct ProgressView {
     tells_waiting: bool,
     /// The stage, tenth and state of the last plain line, its text, and when it was printed.
     last: Option<((u32, u32, State), String, Instant)>,
+    /// When a run was first seen to be under way, and how many had ended then.
+    start: Option<(Instant, u32)>,
 }
 
 pub(crate) fn has_ended(status: &StudyStatus) -> bool {
@@ -30,7 +32,23 @@ impl ProgressView {
     pub(crate) fn new(tells_waiting: bool) -> Self {
         let style = ProgressStyle::with_template("{prefix} [{bar:24}] {wide_msg}")
             .unwrap_or(ProgressStyle::default_bar());
-        Self { bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")), tells_waiting, last: None }
+        Self {
+            bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")),
+            tells_waiting,
+            last: None,
+            start: None,
+        }
+    }
+
+    /// At the pace so far, if all the remaining runs are spent.
+    fn time_left(&mut self, status: &StudyStatus) -> Option<Duration> {
+        let ended = status.succeeded + status.failed;
+        self.start = self.start.or((status.running > 0).then(|| (Instant::now(), ended)));
+        let (since, before) =
+            self.start.filter(|(since, before)| since.elapsed().as_secs() > 2 && ended > before + 1)?;
+        let open = status.stages.iter().filter(|stage| stage.stopped_because.is_empty());
+        let left: u32 = open.map(|stage| stage.runs.saturating_sub(stage.succeeded + stage.failed)).sum();
+        (left > 0 && status.state() == State::Running).then(|| since.elapsed() / (ended - before) * left)
     }
 
     pub(crate) fn show(&mut self, status: &StudyStatus) {
@@ -51,6 +69,7 @@ impl ProgressView {
         parts.extend((status.suggested > 0).then(|| {
             format!("{} suggested and not yet told (`tell` takes or withdraws them)", status.suggested)
         }));
+        parts.extend(self.time_left(status).map(|left| format!("about {} left", HumanDuration(left))));
         let details = parts.join(", ");
 
         if !self.bar.is_hidden() {

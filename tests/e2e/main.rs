@@ -11,6 +11,7 @@ mod input;
 mod matching;
 mod optimisation;
 mod programs;
+mod report;
 mod resilience;
 mod screening;
 mod slurm;

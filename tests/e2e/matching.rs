@@ -88,7 +88,7 @@ fn when_nothing_matches_the_conflict_is_named_and_the_advice_admits_a_match() {
     lab.edit("study.toml", "value = 0.2, sd", "value = 0.9, sd");
     assert_mentions(
         &lab.succeeds("run study.toml --dir out").stdout,
-        &["nothing matches", "cannot all be met", "`sum`, which is too low"],
+        &["nothing matches", "cannot all be met", "`sum`, where the simulator runs low"],
     );
     let summary = lab.summary("out");
     let stage = &summary["stages"][0];

@@ -1,11 +1,12 @@
 //! The design that a stage starts with.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::limits;
 
 /// How runs are placed before any result is known.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Design {
     /// A Latin hypercube whose points are kept apart.
@@ -27,7 +28,7 @@ pub enum Design {
 }
 
 /// The hyperparameters for which a Fisher design is made, on the unit cube.
-#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table such as { length = 0.2, noise = [-4.6, -1.6] }")]
 pub struct Guess {
     /// The correlation length, as a share of the ranges.

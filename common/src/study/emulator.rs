@@ -2,13 +2,14 @@
 
 use indexmap::IndexMap;
 use nalgebra::DMatrix;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Source;
 use crate::{InputError, Space, did_you_mean, limits};
 
 /// The correlation function.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum KernelName {
     SquaredExponential,
@@ -23,7 +24,7 @@ pub enum KernelName {
 }
 
 /// How a stochastic simulator's noise depends on the parameters.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum NoiseName {
     Constant,
@@ -36,7 +37,7 @@ pub enum NoiseName {
 }
 
 /// The regression terms.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum MeanName {
     Zero,
@@ -49,7 +50,7 @@ pub enum MeanName {
 
 /// A prior on the regression coefficients, for terms in the parameters' own units and in the order
 /// 1, x₁, x₂, …, x₁², x₁x₂, ….
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Coefficients {
     pub mean: Vec<f64>,
@@ -99,7 +100,7 @@ impl Coefficients {
 }
 
 /// What a calibration emulates.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum DirectionChoice {
     /// Each whitened output.
@@ -134,7 +135,7 @@ pub struct EmulatorSettings {
 }
 
 /// What is given here is held fixed; the rest is estimated from the runs.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
     kernel: Option<KernelName>,
@@ -159,7 +160,7 @@ pub(super) struct Section {
     outputs: IndexMap<String, Section>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "a number, a list of numbers, or a table of numbers by parameter")]
 enum Lengths {
     All(f64),

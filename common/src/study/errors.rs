@@ -2,6 +2,7 @@
 
 use indexmap::{IndexMap, IndexSet};
 use nalgebra::{DMatrix, DVector};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::observations::Transform;
@@ -10,7 +11,7 @@ use crate::names::name_fault;
 use crate::{InputError, limits};
 
 /// Which errors are estimated from the gap between the simulator and the observations.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Estimate {
     /// One variance for all observations.
@@ -20,7 +21,7 @@ pub enum Estimate {
 }
 
 /// What an observation of a stochastic simulator's system is like.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Observed {
     /// One run, with that run's noise.
@@ -31,7 +32,7 @@ pub(super) enum Observed {
 }
 
 /// Errors that concern several observations together.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
     /// A table file with the covariance of the measurements' errors.
@@ -46,7 +47,7 @@ pub(super) struct Section {
 }
 
 /// A gap between the simulator and reality with the covariance sd² exp(−|x − x′|/length).
-#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table such as { sd = 0.5, length = 10 }")]
 pub struct Discrepancy {
     pub sd: f64,
@@ -60,7 +61,7 @@ impl Discrepancy {
 }
 
 /// What is known of an output that is not observed.
-#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table such as { x = 30 }")]
 pub struct Forecast {
     /// Its place on the axis along which the discrepancy is correlated.

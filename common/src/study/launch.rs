@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::templates::{self, Templates};
@@ -41,7 +42,7 @@ impl Launch {
 }
 
 /// How to call the simulator.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
     /// The program and its arguments, run without a shell. `{name}` becomes a parameter's value.
@@ -81,7 +82,7 @@ pub(super) struct Section {
     delay: Option<Span>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "a length of time such as \"10m\", or a number of seconds")]
 enum Span {
     Seconds(f64),

@@ -18,6 +18,7 @@ mod tests;
 use std::path::Path;
 
 use indexmap::{IndexMap, IndexSet};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::changes::Changes;
@@ -61,7 +62,7 @@ pub struct Study {
 }
 
 /// A Calibrant study.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct StudyFile {
     /// The study's name; by default that of this file.
@@ -94,6 +95,14 @@ struct StudyFile {
     /// The stages, which run in order and share all runs.
     #[serde(default)]
     stage: Vec<Stage>,
+}
+
+/// The JSON Schema of the study file, in the draft that most editors read.
+pub fn schema() -> serde_json::Value {
+    schemars::generate::SchemaSettings::draft07()
+        .into_generator()
+        .into_root_schema_for::<StudyFile>()
+        .to_value()
 }
 
 /// The leading columns of `runs.csv`.
@@ -240,6 +249,12 @@ impl Study {
         self.observations.list.iter().for_each(|observation| logged[observation.output] = observation.log);
         self.forecasts.iter().for_each(|(&output, forecast)| logged[output] = forecast.is_logged());
         logged
+    }
+
+    /// The place of the output that a stage optimises, and whether it is to be maximised.
+    pub fn objective(&self, stage: &Stage) -> Option<(usize, bool)> {
+        let (name, maximise) = stage.objective()?;
+        Some((self.outputs.iter().position(|other| other == name)?, maximise))
     }
 
     /// Whether the observations carry the noise of one run.

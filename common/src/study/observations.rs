@@ -2,6 +2,7 @@
 
 use indexmap::{IndexMap, IndexSet};
 use nalgebra::{DMatrix, DVector};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::errors::{self, Discrepancy, Estimate, Observed};
@@ -40,7 +41,7 @@ pub struct Observations {
     pub are_means: bool,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Transform {
     #[default]
@@ -49,7 +50,7 @@ pub(super) enum Transform {
 }
 
 /// The measurement of one output.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table such as { value = 298, sd = 20 }")]
 pub(super) struct Entry {
     /// The measured value, in the output's own units.

@@ -1,6 +1,7 @@
 //! `output` and `extract`: where a program's outputs are to be found.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Source, TextOr};
@@ -10,7 +11,7 @@ use crate::simulator::{Format, Pick, Reader, Rule, pattern};
 use crate::{InputError, is_contained};
 
 /// Where the simulator leaves all its outputs.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Output {
     /// Standard output by default.
@@ -19,7 +20,7 @@ pub(super) struct Output {
 }
 
 /// How to find one output, or one array of them.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Extract {
     /// By default the file that `output` names, or else standard output.
@@ -39,7 +40,7 @@ pub(super) struct Extract {
     key: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "\"first\", \"last\", \"all\" or a number from 1")]
 enum Choice {
     Number(i64),

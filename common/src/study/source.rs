@@ -98,6 +98,8 @@ fn reword(message: &str) -> String {
 }
 
 /// A file's name, or a table. Unlike an untagged enum, it keeps the table's own errors.
+#[derive(schemars::JsonSchema)]
+#[schemars(untagged, inline)]
 pub(super) enum TextOr<T> {
     Text(String),
     Table(T),

@@ -1,12 +1,13 @@
 //! `[[stage]]`: what to find out, and how many runs it may take.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Design, Guess, Observations, Source};
 use crate::{InputError, Space, did_you_mean, limits};
 
 /// What a stage finds out.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Goal {
     /// Which parameters matter.
@@ -57,7 +58,7 @@ impl Goal {
 }
 
 /// When new runs are chosen.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Schedule {
     /// As soon as `batch` slots are free.
@@ -68,7 +69,7 @@ pub enum Schedule {
 }
 
 /// What makes a run worth making.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Acquisition {
     Eivar,
@@ -86,7 +87,7 @@ pub enum Acquisition {
 }
 
 /// How a history match combines the outputs' implausibilities.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Implausibility {
     #[default]
@@ -109,7 +110,7 @@ impl Implausibility {
 }
 
 /// What is assumed of a run that has not finished.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Imputation {
     #[default]
@@ -118,7 +119,7 @@ pub enum Imputation {
 }
 
 /// Where reference points and candidates are drawn.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Reference {
     /// Where the answer is in doubt, with importance weights.
@@ -129,7 +130,7 @@ pub enum Reference {
 }
 
 /// One step of a study.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a [[stage]] table")]
 pub struct Stage {
     pub goal: Goal,
@@ -240,7 +241,7 @@ impl Stage {
     }
 
     /// The output to optimise, and whether it is to be maximised.
-    pub fn objective(&self) -> Option<(&str, bool)> {
+    pub(super) fn objective(&self) -> Option<(&str, bool)> {
         self.maximise
             .as_deref()
             .map(|name| (name, true))

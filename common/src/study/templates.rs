@@ -1,6 +1,7 @@
 //! `templates`: input files, checked against the parameters' ranges before any run.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Source;
@@ -13,7 +14,7 @@ use crate::{InputError, Parameter, Space, Template, is_contained};
 const RESOLUTION: f64 = 0.01;
 const ENDINGS: [&str; 4] = [".tpl", ".tmpl", ".template", ".ptf"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "a list of template files, or a table of them by the file that each becomes")]
 pub(super) enum Templates {
     /// Each becomes the file of its own name, less an ending such as `.tpl`.

@@ -68,7 +68,7 @@ fn with_errors<'a>(record: &'a StudyRecord, estimated: Option<&Estimated>) -> Co
 }
 
 /// The record with the errors that its last calibration estimated, or else with new estimates.
-pub(super) fn applied(record: &StudyRecord) -> Cow<'_, StudyRecord> {
+pub(crate) fn with_estimated_errors(record: &StudyRecord) -> Cow<'_, StudyRecord> {
     if record.study.observations.estimate.is_none() {
         return Cow::Borrowed(record);
     }

@@ -19,6 +19,7 @@ mod layout;
 mod matcher;
 mod model;
 mod optimise;
+mod portrait;
 mod predictor;
 mod recipes;
 mod repairs;
@@ -39,8 +40,10 @@ use serde::{Deserialize, Serialize};
 
 use self::checks::Checks;
 pub use self::designs::Blueprint;
+pub(crate) use self::errors::with_estimated_errors;
 use self::matcher::Matcher;
 use self::model::{Fit, Model};
+pub(crate) use self::portrait::{Diagnosis, Portrait};
 pub use self::predictor::Predictor;
 pub use self::scrutiny::Scrutiny;
 use self::situation::Situation;

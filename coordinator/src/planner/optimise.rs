@@ -29,13 +29,8 @@ struct Landscape {
 
 impl Landscape {
     fn new(situation: &Situation, state: &mut State, refit: Refit) -> Fallible<Self> {
-        let (name, maximise) = situation.stage.objective().ok_or("there is nothing to optimise")?;
-        let output = situation
-            .study
-            .outputs
-            .iter()
-            .position(|other| other == name)
-            .ok_or("the objective is no output")?;
+        let (output, maximise) =
+            situation.study.objective(situation.stage).ok_or("there is nothing to optimise")?;
         let model = state.update_model(situation, &Subject::Objective(output), refit)?;
         let spread = DVector::from_column_slice(model.processes[0].outputs()).variance().sqrt().max(1e-100);
         Ok(Self { model, output, maximise, spread })

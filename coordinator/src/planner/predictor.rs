@@ -11,7 +11,7 @@ use super::description::in_own_units;
 use super::layout::{Subject, measurements, observed, target};
 use super::matcher::{Matcher, rule};
 use super::model::{Model, Refit};
-use super::{Fallible, Memory, errors, hazards};
+use super::{Fallible, Memory, hazards, with_estimated_errors};
 use crate::{Error, StudyRecord};
 
 pub struct Predictor {
@@ -57,7 +57,7 @@ pub(super) fn output_model(record: &StudyRecord, data: &Data, outputs: Vec<usize
 
 impl Predictor {
     pub fn new(record: &StudyRecord) -> Result<Self, Error> {
-        Self::build(&errors::applied(record)).map_err(not_yet(record))
+        Self::build(&with_estimated_errors(record)).map_err(not_yet(record))
     }
 
     fn build(record: &StudyRecord) -> Fallible<Self> {

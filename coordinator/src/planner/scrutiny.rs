@@ -27,7 +27,7 @@ pub struct Scrutiny {
 
 impl Scrutiny {
     pub fn new(record: &StudyRecord) -> Result<Self, Error> {
-        let record = &*super::errors::applied(record);
+        let record = &*super::with_estimated_errors(record);
         let all = (0..record.study.outputs.len()).collect();
         let model = output_model(record, &Data::of(record), all).map_err(not_yet(record))?;
         Ok(Self { record: record.clone(), model })

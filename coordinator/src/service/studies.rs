@@ -12,7 +12,7 @@ use super::pages::Page;
 use super::watch::{describe_run, follow};
 use crate::shell::Told;
 use crate::store::AttemptFilter;
-use crate::{Error, Handle, Phase, Predictor, Report, RunId, results};
+use crate::{Error, Handle, Phase, Predictor, Report, RunId, report, results};
 
 type Reply<T> = tonic::Result<Response<T>>;
 
@@ -190,9 +190,18 @@ impl Studies for StudiesService {
         Ok(Response::new(v1::TellResponse { new: new as u32 }))
     }
 
-    async fn export(&self, request: Request<v1::StudyRequest>) -> Reply<Self::ExportStream> {
-        let record = self.handle.study(&request.into_inner().study).await?;
-        let files = aside(move || Ok(results::files(&record))).await??;
+    async fn export(&self, request: Request<v1::ExportRequest>) -> Reply<Self::ExportStream> {
+        let v1::ExportRequest { study, files: names } = request.into_inner();
+        let (record, attempts) =
+            (self.handle.study(&study).await?, self.handle.attempts_for_report(&study).await?);
+        let is_wanted = move |name: &str| names.is_empty() || names.iter().any(|wanted| wanted == name);
+        let files = aside(move || {
+            let drawn = is_wanted(report::FILE).then(|| report::file(&record, &attempts));
+            Ok(results::files(&record).map(|files| {
+                files.into_iter().filter(|(name, _)| is_wanted(name)).chain(drawn).collect::<Vec<_>>()
+            }))
+        })
+        .await??;
         let chunks = files.iter().flat_map(|(name, content)| {
             content
                 .chunks(CHUNK_BYTES)

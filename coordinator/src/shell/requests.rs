@@ -75,6 +75,10 @@ impl Handle {
         self.ask(move |shell| shell.store.attempts(shell.find(&name)?.record.id, filter)).await
     }
 
+    pub async fn attempts_for_report(&self, name: &str) -> Result<Vec<v1::Attempt>, Error> {
+        self.attempts(name, AttemptFilter::FOR_REPORT).await
+    }
+
     /// Pauses, resumes or cancels a study. Asking for its present state changes nothing.
     pub async fn order(&self, name: &str, phase: Phase) -> Result<(), Error> {
         let name = name.to_owned();

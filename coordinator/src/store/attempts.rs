@@ -5,7 +5,7 @@ use rusqlite::{Row, params};
 
 use super::Store;
 use crate::Error;
-use crate::record::StudyId;
+use crate::record::{StudyId, StudyRecord};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct AttemptFilter {
@@ -18,6 +18,9 @@ pub(crate) struct AttemptFilter {
 }
 
 impl AttemptFilter {
+    /// Few enough that reading them does not hold up the scheduler.
+    pub(crate) const FOR_REPORT: Self = Self { after: 0, run: 0, only_failed: false, most: 10_000 };
+
     /// It rises with the run, and then with the attempt.
     pub(crate) fn position(attempt: &Attempt) -> u64 {
         attempt.run << 32 | u64::from(attempt.number)
@@ -25,6 +28,10 @@ impl AttemptFilter {
 }
 
 impl Store {
+    pub fn attempts_for_report(&self, record: &StudyRecord) -> Result<Vec<Attempt>, Error> {
+        self.attempts(record.id, AttemptFilter::FOR_REPORT)
+    }
+
     /// All that the request asks for, in one page.
     pub fn all_attempts(&self, request: &ListAttemptsRequest) -> Result<Vec<Attempt>, Error> {
         let unknown =
