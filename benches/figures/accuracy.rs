@@ -8,19 +8,34 @@ use crate::problems::Problem;
 use crate::study::Trial;
 use crate::{Fallible, Options, median, timed};
 
-const CASES: [(&str, usize); 2] = [("calcium48", 110), ("influenza", 80)];
+/// The problem, the runs and the workers. Many workers get a simulator that is slow enough for all
+/// of them to have a run pending.
+const CASES: [(&str, usize, usize); 11] = [
+    ("calcium48", 55, 2),
+    ("calcium48", 110, 2),
+    ("calcium48", 160, 32),
+    ("influenza", 60, 2),
+    ("banana", 60, 2),
+    ("bimodal", 60, 2),
+    ("unimodal", 60, 2),
+    ("unidentifiable", 60, 2),
+    ("quadratic3", 60, 2),
+    ("quadratic6", 110, 2),
+    ("quadratic10", 110, 2),
+];
 
 pub(crate) fn measure(options: &Options) -> Fallible {
     println!(
-        "| problem | runs | median error | worst | stated uncertainty | error under 3 × stated | seconds a study |\n|---|---|---|---|---|---|---|"
+        "| problem | runs | workers | median error | worst | stated uncertainty | error under 3 × stated | seconds a study |\n|---|---|---|---|---|---|---|---|"
     );
-    for (name, runs) in CASES.into_iter().filter(|(name, _)| options.includes(name)) {
+    for (name, runs, workers) in CASES.into_iter().filter(|(name, ..)| options.includes(name)) {
         let judge = Judge::new(Problem::named(name)?);
-        let stage = format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{}", options.extra);
+        let delay = if workers > 2 { "delay = '1s'" } else { "" };
+        let stage = format!("{delay}\n[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{}", options.extra);
         let scores: Vec<Score> =
-            options.seeds(5).map(|seed| judge.score(seed, &stage, 2)).collect::<Fallible<_>>()?;
+            options.seeds(10).map(|seed| judge.score(seed, &stage, workers)).collect::<Fallible<_>>()?;
         println!(
-            "| {name} | {runs} | {:.2e} | {:.2e} | {:.2e} | {} of {} | {:.1} |",
+            "| {name} | {runs} | {workers} | {:.2e} | {:.2e} | {:.2e} | {} of {} | {:.1} |",
             median(scores.iter().map(|score| score.error)),
             scores.iter().map(|score| score.error).fold(0.0, f64::max),
             median(scores.iter().map(|score| score.stated)),
@@ -29,6 +44,52 @@ pub(crate) fn measure(options: &Options) -> Fallible {
             median(scores.iter().map(|score| score.seconds)),
         );
     }
+    Ok(())
+}
+
+/// The median error in the paper's set-up: its kernel, principal components, and 100 uniform
+/// candidates against uniform reference points, of which there are 2,500 here.
+fn as_in_the_paper(
+    judge: &Judge,
+    options: &Options,
+    (initial, runs, batch): (usize, usize, usize),
+    acquisition: &str,
+) -> Fallible<String> {
+    let stage = format!("[emulator]\nkernel = 'separable-matern-3/2'\ndirections = 'components'\n[[stage]]\ngoal = 'calibrate'\nruns = {runs}
+initial = {initial}\nbatch = {batch}\nschedule = 'synchronous'\nacquisition = '{acquisition}'\nreference = 'uniform'\nreference_points = 2500\nsamples = 100");
+    let errors = options.seeds(3).map(|seed| Ok(judge.score(seed, &stage, 2)?.error));
+    Ok(format!("{:.1e}", median(errors.collect::<Fallible<Vec<_>>>()?)))
+}
+
+pub(crate) fn acquisitions(options: &Options) -> Fallible {
+    let cases = [
+        ("banana", 10, 40),
+        ("bimodal", 10, 40),
+        ("unimodal", 10, 40),
+        ("unidentifiable", 10, 40),
+        ("quadratic3", 20, 60),
+        ("quadratic6", 40, 90),
+        ("quadratic10", 60, 110),
+        ("calcium48", 32, 80),
+    ];
+    println!("| problem | runs | EIVAR | MAXVAR | MAXEXP | random |\n|---|---|---|---|---|---|");
+    for (name, initial, runs) in cases.into_iter().filter(|(name, ..)| options.includes(name)) {
+        let judge = Judge::new(Problem::named(name)?);
+        let errors = ["eivar", "maxvar", "maxexp", "random"]
+            .map(|acquisition| as_in_the_paper(&judge, options, (initial, runs, 1), acquisition));
+        println!("| {name} | {runs} | {} |", errors.into_iter().collect::<Fallible<Vec<_>>>()?.join(" | "));
+    }
+    Ok(())
+}
+
+pub(crate) fn batches(options: &Options) -> Fallible {
+    let judge = Judge::new(Problem::named("calcium48")?);
+    let errors =
+        [1, 2, 4, 8, 16, 32].map(|batch| as_in_the_paper(&judge, options, (32, 128, batch), "eivar"));
+    println!(
+        "calcium48 after 128 runs, in batches of 1, 2, 4, 8, 16 and 32: {}",
+        errors.into_iter().collect::<Fallible<Vec<_>>>()?.join(", ")
+    );
     Ok(())
 }
 

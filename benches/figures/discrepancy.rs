@@ -56,22 +56,36 @@ pub(crate) fn examples(options: &Options) -> Fallible {
     Ok(())
 }
 
-/// Reality is the decay model plus a wave of sd 0.5, whose phase differs by seed. Days 1 to 16 are
-/// observed, and days 17 to 24 forecast.
+/// A smooth bias of sd 0.5 as a sum of waves, each a frequency and a phase. Many give a draw of a
+/// process with the correlation exp(−(lag/5)²), and one is a pure wave. Both fall to 1/e at 5 days.
+fn waves(count: usize, random: &mut Random) -> Vec<(f64, f64)> {
+    (0..count)
+        .map(|_| (if count == 1 { 0.239 } else { 0.08f64.sqrt() * random.normal() }, TAU * random.uniform()))
+        .collect()
+}
+
+/// Reality is the decay model plus a bias that differs by seed. Days 1 to 16 are observed, and days
+/// 17 to 24 forecast.
 pub(crate) fn forecasts(options: &Options) -> Fallible {
-    println!("| discrepancy | coverage of the 90% intervals | mean width |\n|---|---|---|");
-    for (name, errors) in [
-        ("given", "discrepancy = { sd = 0.5, length = 10 }"),
+    println!("| bias | discrepancy | coverage of the 90% intervals | mean width |\n|---|---|---|---|");
+    let settings = [
+        ("given", "discrepancy = { sd = 0.5, length = 5 }"),
         ("estimated", "estimate = 'discrepancy'"),
         ("off", ""),
-    ] {
+    ];
+    for ((bias, count), (name, errors)) in [("random curve", 200), ("wave", 1)]
+        .into_iter()
+        .flat_map(|bias| settings.map(|setting| (bias, setting)))
+    {
         let (mut hits, mut widths) = (Vec::new(), Vec::new());
         for seed in options.seeds(50) {
             let random = &mut Random::new(seed, 3);
-            let phase = TAU * random.uniform();
-            let truth = |day: u32| {
-                10.0 * (-0.08 * f64::from(day)).exp() + 0.5f64.sqrt() * (f64::from(day) / 3.5 + phase).sin()
+            let waves = waves(count, random);
+            let gap = |day: u32| {
+                waves.iter().map(|(frequency, phase)| (frequency * f64::from(day) + phase).sin()).sum::<f64>()
             };
+            let truth =
+                |day: u32| 10.0 * (-0.08 * f64::from(day)).exp() + (0.5 / count as f64).sqrt() * gap(day);
             let past: String = (1..=16)
                 .map(|day| {
                     format!(
@@ -92,7 +106,7 @@ simulator.builtin = 'decay'\nstage = [{{ goal = 'calibrate', runs = 24, batch = 
                 widths.push(high - low);
             }
         }
-        println!("| {name} | {:.3} | {:.2} |", mean(hits), mean(widths));
+        println!("| {bias} | {name} | {:.3} | {:.2} |", mean(hits), mean(widths));
     }
     Ok(())
 }

@@ -14,6 +14,12 @@ use crate::{Fallible, Options, peak_megabytes};
 /// A process that is killed when this is dropped.
 pub(crate) struct Service(Child);
 
+impl Service {
+    pub(crate) fn id(&self) -> u32 {
+        self.0.id()
+    }
+}
+
 impl Drop for Service {
     fn drop(&mut self) {
         let _ = self.0.kill();
@@ -52,6 +58,27 @@ impl Trial {
         wait_until(|| Ok(self.status()?["workers"].as_array().map(Vec::len) == Some(count)))
     }
 
+    /// Real workers, each with its own TLS connection, as tasks of this process. They end with the runtime.
+    pub(crate) fn many_workers(&self, count: usize) -> Fallible<tokio::runtime::Runtime> {
+        let runtime = tokio::runtime::Runtime::new()?;
+        for number in 0..count {
+            runtime.spawn(work(WorkerOptions {
+                access: self.path("state/worker.json"),
+                address: None,
+                name: format!("worker-{number}"),
+                node: "bench".to_owned(),
+                slots: 1,
+                labels: Vec::new(),
+                work: self.path("work"),
+                wall_time: None,
+                idle_exit: None,
+                tethered: false,
+            }));
+        }
+        self.await_workers(count)?;
+        Ok(runtime)
+    }
+
     /// Submits the study, and returns the seconds until `runs` results are stored.
     fn time_results(&self, runs: u64) -> Fallible<f64> {
         let start = Instant::now();
@@ -71,32 +98,16 @@ fn fixed_design(runs: u64) -> Fallible<Trial> {
     )
 }
 
-/// A thousand real workers, each with its own TLS connection, as tasks of this process.
 pub(crate) fn memory(_: &Options) -> Fallible {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
     let trial = fixed_design(20_000)?;
-    let (coordinator, runtime) = (trial.coordinator()?, tokio::runtime::Runtime::new()?);
-    for number in 0..1000 {
-        runtime.spawn(work(WorkerOptions {
-            access: trial.path("state/worker.json"),
-            address: None,
-            name: format!("worker-{number}"),
-            node: "bench".to_owned(),
-            slots: 1,
-            labels: Vec::new(),
-            work: trial.path("work"),
-            wall_time: None,
-            idle_exit: None,
-            tethered: false,
-        }));
-    }
-    trial.await_workers(1000)?;
-    let idle = peak_megabytes(coordinator.0.id())?;
+    let (coordinator, _workers) = (trial.coordinator()?, trial.many_workers(1000)?);
+    let idle = peak_megabytes(coordinator.id())?;
     trial.time_results(15_000)?;
     println!(
         "With 1,000 workers the coordinator peaks at {idle:.0} MB, and at {:.0} MB after 15,000 results.",
-        peak_megabytes(coordinator.0.id())?
+        peak_megabytes(coordinator.id())?
     );
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! the same run if they are installed; see `rivals.rs`.
 
 mod accuracy;
+mod decisions;
 mod discrepancy;
 mod dispatch;
 mod matching;
@@ -29,7 +30,7 @@ struct Options {
     /// Seeds for each case, instead of the documented number
     #[arg(long)]
     seeds: Option<u64>,
-    /// Only this one of the acquisitions that a figure compares
+    /// Only this one of the acquisitions or schedules that a figure compares
     #[arg(long)]
     variant: Option<String>,
     /// TOML to append to each study, for trying other settings
@@ -55,6 +56,11 @@ type Figure = (&'static str, fn(&Options) -> Fallible);
 const FIGURES: &[Figure] = &[
     ("scoring", scoring::measure),
     ("accuracy", accuracy::measure),
+    ("acquisitions", accuracy::acquisitions),
+    ("batches", accuracy::batches),
+    ("decisions", decisions::whole_study),
+    ("utilisation", decisions::utilisation),
+    ("scale", decisions::scale),
     ("matching", matching::quality),
     ("waves", matching::speed),
     ("screening", screening::morris),

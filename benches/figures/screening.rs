@@ -48,7 +48,7 @@ const TESTS: usize = 1024;
 pub(crate) fn fisher(options: &Options) -> Fallible {
     let random = &mut Random::new(1, 0);
     let (covariance, noise) = (
-        Covariance::new(Kernel::Exponential, vec![LENGTH; 2], 1.0, 0.0),
+        Covariance::new(Kernel::Matern52, vec![LENGTH; 2], 1.0, 0.0),
         Noise::log_linear(TRUTH[0], &TRUTH[1..]),
     );
     let fisher = Fisher::new(2, vec![(covariance, noise.clone())]);
@@ -62,6 +62,7 @@ pub(crate) fn fisher(options: &Options) -> Fallible {
         ("grid", grid_points(2, 30)),
         ("maximin", maximin_latin_hypercube(2, 30, random)),
     ];
+    let matern = |s: f64| (1.0 + s + s * s / 3.0) * (-s).exp();
     let tests = latin_hypercube(2, TESTS, false, random);
     println!(
         "| design | log determinant | RMSE of the noise's level | of its slopes | Mahalanobis: mean | median | RMSE of the mean |\n|---|---|---|---|---|---|---|"
@@ -70,12 +71,13 @@ pub(crate) fn fisher(options: &Options) -> Fallible {
         let mut all = runs.clone();
         all.append(&tests);
         let distance = |a: usize, b: usize| (all[a][0] - all[b][0]).hypot(all[a][1] - all[b][1]);
-        let whole = DMatrix::from_fn(all.len(), all.len(), |a, b| (-distance(a, b) / LENGTH).exp())
-            + DMatrix::from_diagonal(&noise.variances(&all).into());
+        let whole =
+            DMatrix::from_fn(all.len(), all.len(), |a, b| matern(5f64.sqrt() * distance(a, b) / LENGTH))
+                + DMatrix::from_diagonal(&noise.variances(&all).into());
         let root = whole.cholesky().ok_or("the truth is singular")?.unpack();
         let mut recipe = Recipe::default();
         (recipe.kernels, recipe.trend, recipe.noise) =
-            (vec![Kernel::Exponential], Trend::Given(Mean::zero()), Some(NoiseModel::Linear));
+            (vec![Kernel::Matern52], Trend::Given(Mean::zero()), Some(NoiseModel::Linear));
         let mut scores: Vec<[f64; 4]> = Vec::new();
         for seed in options.seeds(100) {
             let random = &mut Random::new(seed, 1);
@@ -90,12 +92,14 @@ pub(crate) fn fisher(options: &Options) -> Fallible {
                 .map(|(found, truth)| (found - truth).powi(2))
                 .collect();
             let validation = process.validate(&tests, unseen.to_vec());
+            let gaps =
+                DVector::from_column_slice(unseen) - DVector::from_column_slice(&validation.prediction.means);
             let joint =
                 process.joint_covariance(&tests) + DMatrix::from_diagonal(&found.variances(&tests).into());
             scores.push([
                 errors[0],
                 mean(errors[1..].iter().copied()),
-                validation.jointly(&joint).mahalanobis,
+                gaps.dot(&joint.cholesky().ok_or("the prediction is singular")?.solve(&gaps)),
                 validation.rmse(),
             ]);
         }

@@ -40,7 +40,9 @@ pub(super) async fn until_it_ends(remote: &Remote, name: &str, folder: Option<&P
             other => break other?,
         }
     };
-    folder.map_or(Ok(()), |folder| results::write(folder, &files))?;
+    folder.map_or(Ok(()), |folder| {
+        results::require_own(folder, name).and_then(|()| results::write(folder, &files))
+    })?;
     match status.state() {
         State::Finished => {
             let summary = files

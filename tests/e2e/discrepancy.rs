@@ -51,7 +51,7 @@ fn a_forecast_is_the_normal_conditional_when_the_model_is_linear() {
     // Universal kriging, with the amount as its one coefficient.
     let (shape, kernel) = (
         |t: usize| (-0.08 * t as f64).exp(),
-        |a: usize, b: usize| 0.25 * (a.abs_diff(b) as f64 / -10.0).exp(),
+        |a: usize, b: usize| 0.25 * (a.abs_diff(b) as f64 / -4.0).exp(),
     );
     let precision =
         (DMatrix::from_fn(16, 16, kernel) + DMatrix::identity(16, 16) * 0.01).try_inverse().unwrap();

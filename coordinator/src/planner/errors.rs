@@ -139,19 +139,31 @@ fn estimate(record: &StudyRecord, data: &Data, before: Option<&Estimated>) -> Fa
             DVector::from_vec(at(best, |one| &one.noise)),
         );
         let beside = &doubts + noise * f64::from(study.observes_single_runs());
-        let known = covariance(study, outputs) + DMatrix::from_diagonal(&beside);
+        let known = covariance(study, outputs)
+            + DMatrix::from_diagonal(&beside)
+            + reach_of_parameters(&model, &points[best]);
         // A vague emulator explains any misfit, and the noise would collapse: it cannot be known to be smaller than that doubt.
         let found = Residuals::new(&residuals, &known, places.as_deref())
             .and_then(|residuals| residuals.estimate(doubts.mean().max(slight)));
-        let mut found = found.ok_or("the errors cannot be estimated")?;
-        // The best fit has absorbed part of the errors, one degree of freedom for each parameter.
-        let absorbed = (1.0 - study.space.dimension() as f64 / list.len() as f64).max(0.5);
-        (found.noise, found.discrepancy) = (found.noise / absorbed, found.discrepancy / absorbed);
-        sizes = Some(found);
+        sizes = Some(found.ok_or("the errors cannot be estimated")?);
 
         let mut cloud = Points::from_rows(points.dimension(), vec![&points[best]; CLOUD]);
         cloud.iter_mut().skip(1).flatten().for_each(|x| *x = (*x + reach * random.normal()).clamp(0.0, 1.0));
         points = domain.snapped(&cloud);
     }
     Ok(Estimated { sizes: sizes.unwrap_or_default(), runs: data.len(), fit: model.fit().clone() })
+}
+
+/// The covariance of the outputs as the parameters range over their box, linearised at `best`.
+/// Allowing for it restricts the likelihood to what the parameters cannot absorb, without which
+/// the errors come out too small.
+fn reach_of_parameters(model: &Model, best: &[f64]) -> DMatrix<f64> {
+    const STEP: f64 = 1e-3;
+    let mut probes = Points::from_rows(best.len(), vec![best; best.len() + 1]);
+    (0..best.len()).for_each(|input| probes[input + 1][input] += STEP);
+    let outputs = model.predict(&probes);
+    let slopes = DMatrix::from_fn(outputs.len(), best.len(), |output, input| {
+        (outputs[output].means[input + 1] - outputs[output].means[0]) / STEP
+    });
+    &slopes * slopes.transpose() / 12.0
 }

@@ -45,7 +45,7 @@ impl Model {
             .flat_map(|run| self.layout.wild(&data.outputs[run]).map(move |output| (run, output)));
         let wild = wild.map(|(run, output)| {
             let (run, value, output) = (name(run), data.outputs[run][output], &study.outputs[output]);
-            format!("`{output}` is {value:e} in {run}: an outlier far beyond all other runs, which was left out. If that stands for no value, list it under `missing`.")
+            format!("`{output}` is {} in {run}: an outlier far beyond all other runs, which was left out. If that stands for no value, list it under `missing`.", calibrant_common::rounded(value, 6))
         });
         let odd = self.processes.iter().enumerate().filter_map(|(emulator, process)| {
             let validation = process.leave_one_out();

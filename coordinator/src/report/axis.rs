@@ -80,9 +80,13 @@ impl Axis {
         } else {
             let least = (high - low) / most as f64;
             let power = 10f64.powf(least.log10().floor());
-            let step =
-                power * [1.0, 2.0, 5.0].into_iter().find(|factor| factor * power >= least).unwrap_or(10.0);
-            (0..=most).map(|count| ((low / step).ceil() + count as f64) * step).collect()
+            let fits = |step: &f64| (high / step).floor() - (low / step).ceil() < (most + 1) as f64;
+            let step = [1.0, 2.0, 2.5, 5.0]
+                .map(|factor| factor * power)
+                .into_iter()
+                .find(fits)
+                .unwrap_or(10.0 * power);
+            (0..=most + 1).map(|count| ((low / step).ceil() + count as f64) * step).collect()
         };
         let inside = values.into_iter().filter(|value| (-1e-9..=1.0 + 1e-9).contains(&self.share(*value)));
         inside.map(|value| (value, brief(value, 12))).collect()
@@ -108,6 +112,6 @@ mod tests {
             |axis: Axis| axis.ticks(5).into_iter().map(|(_, text)| text).collect::<Vec<_>>().join(" ");
         assert_eq!(texts(Axis::between("", false, -0.13, 0.35)), "−0.1 0 0.1 0.2 0.3");
         assert_eq!(texts(Axis::between("", true, 5e-7, 0.02)), "1e−6 1e−5 0.0001 0.001 0.01");
-        assert_eq!(texts(Axis::covering("", false, [f64::NAN])), "0 0.5 1");
+        assert_eq!(texts(Axis::covering("", false, [f64::NAN])), "0 0.2 0.4 0.6 0.8 1");
     }
 }

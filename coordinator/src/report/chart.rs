@@ -129,13 +129,13 @@ impl Panel {
         self.notes.push((place, text.to_owned()));
     }
 
-    /// `labels` says whether the x and the y axis get their text.
-    fn draw(&self, (width, height): Place, labels: (bool, bool)) -> Markup {
+    /// `labels` says whether the x and the y axis get their text, and `crowded` that another panel follows closely.
+    fn draw(&self, (width, height): Place, labels: (bool, bool), crowded: bool) -> Markup {
         let (across, up) =
             (|x| (width * self.x.share(x)).round(), |y| (height * (1.0 - self.y.share(y))).round());
         let (xs, ys) = (
-            self.x.ticks(((width / 45.0) as usize).clamp(3, 8)),
-            self.y.ticks(((height / 30.0) as usize).clamp(3, 6)),
+            self.x.ticks(((width / 55.0) as usize).clamp(2, 8)),
+            self.y.ticks(((height / 30.0) as usize).clamp(4, 6)),
         );
         let along = xs.iter().map(|(x, _)| format!("M{} {height}v4", across(*x)));
         let ticks: String = along
@@ -148,7 +148,7 @@ impl Panel {
             path d={"M0 0H" (width) "V" (height) "H0Z" (ticks)} fill="none" stroke="#444" stroke-width="0.8" {}
             @for ((x, y), text) in &self.notes { text x=(across(*x) + 5.0) y=(up(*y) - 3.0) { (text) } }
             @if labels.0 {
-                @for (x, text) in &xs { text x=(across(*x)) y=(height + 16.0) text-anchor="middle" { (text) } }
+                @for (x, text) in xs.iter().filter(|(x, _)| !crowded || across(*x) < width - 12.0) { text x=(across(*x)) y=(height + 16.0) text-anchor="middle" { (text) } }
                 text x=(width / 2.0) y=(height + 33.0) text-anchor="middle" font-size="12" { (self.x.label) }
             }
             @if labels.1 && !self.y.label.is_empty() {
@@ -243,7 +243,7 @@ impl Figure {
                     @for (place, panel) in self.panels.iter().enumerate().filter_map(|(place, panel)| Some((place, panel.as_ref()?))) {
                         @let (row, column) = (place / self.columns, place % self.columns);
                         g transform={"translate(" (left + column as f64 * (width + gaps.0)) " " (top + row as f64 * (height + gaps.1)) ")"} {
-                            (panel.draw((width, height), (!self.shared || row + 1 == rows, !self.shared || column == 0)))
+                            (panel.draw((width, height), (!self.shared || row + 1 == rows, !self.shared || column == 0), self.shared))
                         }
                     }
                 }

@@ -155,7 +155,7 @@ fn runs(scene: &Scene) -> Option<Verdict> {
     let answer = format!(
         "{} {meaning} {}%, where under {:.0}% is good.",
         grade.pick(["Hardly.", "Somewhat.", "Yes."]),
-        brief(100.0 * uncertainty, 2),
+        if uncertainty < 1e-4 { "under 0.01".to_owned() } else { brief(100.0 * uncertainty, 2) },
         100.0 * good
     );
     Some(Verdict {

@@ -119,7 +119,7 @@ impl Scheduler {
     fn request_plan(&mut self, id: StudyId, reserved: usize) {
         let Some(study) = self.studies.get_mut(&id).filter(|study| study.planning.is_none()) else { return };
         let (stage, left) = (study.policy.stages[study.stage], study.budget_left());
-        let batch = stage.batch.min(left);
+        let (batch, reserved) = (stage.batch.min(left), reserved + study.shortfall());
         // Runs that are proposed ahead show a batch system that there is work.
         let ahead = study.open.is_empty() && (left == 0 || study.policy.has_simulator && !self.rules.by_hand);
         let asked = study.asked > 0 && (study.wants_slots() || study.open.is_empty());

@@ -184,6 +184,7 @@ impl Scheduler {
             return;
         };
         let stage = study.stage;
+        study.pace((study.ended - planning.ended) as usize);
         match plan {
             _ if study.phase.has_ended() => {}
             Plan::Propose(mut points, checkpoint) if !points.is_empty() => {

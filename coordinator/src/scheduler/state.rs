@@ -98,6 +98,8 @@ pub(super) struct StudyState {
     pub(super) planning: Option<Planning>,
     /// The planner wants another result before it is asked again.
     pub(super) waiting: bool,
+    /// How many runs to keep queued, so that no worker waits for a decision.
+    lead: usize,
     /// Runs that someone is waiting to be handed.
     pub(super) asked: usize,
     /// Runs that have ended since the study was admitted.
@@ -126,6 +128,7 @@ impl StudyState {
             longest,
             planning: None,
             waiting: false,
+            lead: 0,
             ended: 0,
             streak: 0,
             last_failure: None,
@@ -137,6 +140,18 @@ impl StudyState {
             .stages
             .get(self.stage)
             .map_or(0, |stage| stage.runs.saturating_sub(self.spent[self.stage]))
+    }
+
+    /// Notes how many runs ended during a decision. Three times as many cover a refit too.
+    pub(super) fn pace(&mut self, ended_meanwhile: usize) {
+        self.lead = (3 * ended_meanwhile).max(self.lead * 7 / 8);
+    }
+
+    /// The runs to propose beyond the free slots. A queued run is chosen on less than it could be, so
+    /// there are none while decisions are quick or workers few.
+    pub(super) fn shortfall(&self) -> usize {
+        let most = if self.in_progress() >= 8 && self.wants_slots() { self.in_progress() / 2 } else { 0 };
+        self.lead.min(most).saturating_sub(self.queue.len())
     }
 
     pub(super) fn in_progress(&self) -> usize {

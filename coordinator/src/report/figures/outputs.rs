@@ -113,11 +113,7 @@ fn series(scene: &Scene, name: &str, observed: &[(f64, &Observation)], waves: &[
     forecasts.sort_by(|a, b| a.0.total_cmp(&b.0));
     let spans: Vec<(f64, [f64; 3])> = observed.iter().map(|(x, one)| (*x, span(one))).collect();
     let all = || spans.iter().chain(&forecasts);
-    let across = if observed[0].1.x.is_some() {
-        labelled(study, "x")
-    } else {
-        format!("number in the name of {name}")
-    };
+    let across = if observed[0].1.x.is_some() { labelled(study, "x") } else { format!("index of {name}") };
     let close = Axis::covering("", observed[0].1.log, all().flat_map(|(_, values)| *values));
     let up = Axis::between(labelled(study, name), observed[0].1.log, close.value(-0.05), close.value(1.2));
     let mut panel = Panel::new(Axis::covering(across, false, all().map(|(x, _)| *x)), up);

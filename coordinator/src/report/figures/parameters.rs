@@ -26,7 +26,7 @@ pub(super) fn corner(scene: &Scene) -> Option<Figure> {
         if scene.goal == Goal::Calibrate {
             let places: Vec<_> =
                 samples.iter().map(|one| (panel.x.share(one.0[across]), panel.y.share(one.0[up]))).collect();
-            let shares = smoothed(&histogram(&places, 40));
+            let shares = smoothed(&histogram(&places, 30));
             let segments = [0.5, 0.9].into_iter().flat_map(|mass| contour(&shares, mass));
             let segments: Vec<_> =
                 segments.map(|ends| ends.map(|(x, y)| (panel.x.value(x), panel.y.value(y)))).collect();

@@ -79,11 +79,11 @@ pub(super) fn best(scene: &Scene) -> Option<Figure> {
     )
 }
 
-/// The share of the time from its first attempt to its last in which a worker had one.
-fn busy_share(mut spans: Vec<(f64, f64)>) -> f64 {
+/// The share of the time from its first attempt to `last` in which a worker had one.
+fn busy_share(mut spans: Vec<(f64, f64)>, last: f64) -> f64 {
     spans.sort_by(|a, b| a.0.total_cmp(&b.0));
     let first = spans.first().map_or(0.0, |span| span.0);
-    let (busy, last) = spans.iter().fold((0.0, first), |(busy, reached), &(start, end)| {
+    let (busy, _) = spans.iter().fold((0.0, first), |(busy, reached), &(start, end)| {
         (busy + (end - start.max(reached)).max(0.0), reached.max(end))
     });
     if last > first { busy / (last - first) } else { 1.0 }
@@ -100,8 +100,10 @@ pub(in crate::report) fn timeline(attempts: &[Attempt]) -> Option<Figure> {
         |one: &Attempt| ((one.started - start) / seconds, (one.finished.unwrap_or(end) - start) / seconds);
     let mut workers: IndexMap<&str, Vec<&Attempt>> = IndexMap::new();
     attempts.iter().for_each(|one| workers.entry(&one.worker).or_default().push(one));
-    let shares: Vec<f64> =
-        workers.values().map(|own| busy_share(own.iter().map(|one| span(one)).collect())).collect();
+    let shares: Vec<f64> = workers
+        .values()
+        .map(|own| busy_share(own.iter().map(|one| span(one)).collect(), (end - start) / seconds))
+        .collect();
     let names = shares
         .iter()
         .enumerate()
@@ -135,7 +137,7 @@ pub(in crate::report) fn timeline(attempts: &[Attempt]) -> Option<Figure> {
     }
     let busy = 100.0 * shares.iter().sum::<f64>() / shares.len() as f64;
     let caption = format!(
-        "When each worker had a run, up to {} of each kind. On average they were busy {busy:.0}% of the time between their first and last runs.",
+        "When each worker had a run, up to {} of each kind. On average they were busy {busy:.0}% of the time from their first run to the end.",
         MOST_MARKS / 4
     );
     let occurring = classes.into_iter().filter(|class| attempts.iter().any(|one| one.outcome() == class.0));
@@ -150,6 +152,6 @@ pub(in crate::report) fn timeline(attempts: &[Attempt]) -> Option<Figure> {
 mod tests {
     #[test]
     fn overlapping_runs_count_once_in_the_busy_share() {
-        assert_eq!(super::busy_share(vec![(8.0, 11.0), (1.0, 4.0), (2.0, 3.0), (3.0, 5.0)]), 0.7);
+        assert_eq!(super::busy_share(vec![(8.0, 11.0), (1.0, 4.0), (2.0, 3.0), (3.0, 5.0)], 11.0), 0.7);
     }
 }
