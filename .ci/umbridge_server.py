@@ -10,7 +10,7 @@ from aiohttp import web
 
 
 class Plane(umbridge.Model):
-    """Two inputs of size one. Where a is large one output is NaN, and where b is large the other is infinite."""
+    """Two inputs of size one. A large a makes one output NaN, and a large b the other infinite."""
 
     def get_input_sizes(self, config: dict[str, Any]) -> list[int]:
         return [1, 1]

@@ -9,7 +9,9 @@ import numpy as np
 from hetgpy import hetGP
 
 
-def fit(x: list[list[float]], y: list[float], at: list[list[float]]) -> tuple[list[float], list[float], float]:
+def fit(
+    x: list[list[float]], y: list[float], at: list[list[float]]
+) -> tuple[list[float], list[float], float]:
     """The means and variances of new runs at `at`, and the seconds that the fit took."""
     model = hetGP()
     start = time.perf_counter()

@@ -16,6 +16,7 @@ const SHOWN: usize = 40;
 
 /// Validate a study, and try its simulator once
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant check study.toml")]
 pub(crate) struct Check {
     /// The study file
     study: PathBuf,

@@ -8,6 +8,7 @@ use crate::failure::Failure;
 
 /// Make a coordinator's secrets and access files ahead of its start, as containers need
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant credentials --dir secrets --advertise calibrant:7431")]
 pub(crate) struct Credentials {
     /// Where to write secrets.json, client.json and worker.json; secrets that are there are kept
     #[arg(long)]

@@ -9,6 +9,7 @@ use crate::failure::Failure;
 
 /// Write a study's result files as they stand
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant export flu --to results --access client.json")]
 pub(crate) struct Export {
     /// The study's name
     name: String,

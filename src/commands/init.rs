@@ -11,6 +11,7 @@ const FILES: [(&str, &str); 2] =
 
 /// Write a starter study, with a small simulator that runs as it is
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant init first")]
 pub(crate) struct Init {
     /// Where to write it
     #[arg(default_value = ".")]

@@ -11,6 +11,7 @@ use crate::failure::Failure;
 
 /// Show a study's failed attempts, with the end of the simulator's output
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant logs study.toml --run 12")]
 pub(crate) struct Logs {
     /// A study file, or with --access the name of a submitted study
     study: String,

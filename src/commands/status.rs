@@ -8,6 +8,7 @@ use crate::failure::Failure;
 
 /// Show a coordinator's studies and workers, or one study
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant status flu --json --access client.json")]
 pub(crate) struct Status {
     /// The study's name
     name: Option<String>,

@@ -12,6 +12,7 @@ use crate::failure::Failure;
 
 /// Show a study's progress until it ends, and then what it found
 #[derive(Args)]
+#[command(after_help = "Example:\n  calibrant watch flu --access client.json")]
 pub(crate) struct Watch {
     /// The study's name
     name: String,

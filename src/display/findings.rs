@@ -116,9 +116,10 @@ fn optima(stage: &Value) -> Vec<String> {
             .flatten()
             .map(|(name, value)| format!("{name} = {}", rounded(figure(value), 5)));
         format!(
-            "{} = {} at {}",
+            "{} = {}{} at {}",
             text(&stage["output"]),
             rounded(figure(&one["value"]), 6),
+            one["sd"].as_f64().map_or(String::new(), |sd| format!(" ± {}", rounded(sd, 2))),
             each.collect::<Vec<_>>().join(", ")
         )
     };

@@ -167,3 +167,20 @@ fn many_outputs_are_emulated_through_their_components() {
     assert_near(posterior["sd"].clone(), information.sqrt().recip(), 0.0005);
     assert_near(lab.predict("a\n1\n").numbers("y[100].mean")[0], 0.5f64.exp(), 1e-3);
 }
+
+#[test]
+fn a_needle_of_a_posterior_is_not_lost_to_where_the_emulator_is_vague() {
+    for seed in [1, 3, 4] {
+        let lab = Lab::new();
+        lab.write(
+            "model.sh",
+            r#"awk "BEGIN { printf \"{\\\"y1\\\": %.17g, \\\"y2\\\": %.17g}\", $1 + $2, $1 + 2 * $2 }""#,
+        );
+        lab.write("study.toml", &format!("seed = {seed}\nparameters = {{ a = {{ min = 0, max = 1 }}, b = {{ min = 0, max = 1 }} }}
+observations = {{ y1 = {{ value = 1, sd = 2e-5 }}, y2 = {{ value = 1.4, sd = 2e-5 }} }}\nsimulator.command = ['sh', 'model.sh', '{{a}}', '{{b}}']
+stage = [{{ goal = 'calibrate', runs = 20, schedule = 'synchronous' }}]"));
+        let marginal = &lab.run()["stages"][0]["posterior"]["a"];
+        assert_near(marginal["mean"].clone(), 0.6, 3e-5);
+        assert_near(marginal["sd"].clone(), 2e-5 * 5f64.sqrt(), 2e-5);
+    }
+}

@@ -62,7 +62,7 @@ esac
         );
         assert_near(stage["posterior"]["a"]["mean"].clone(), 0.6, 0.01);
         assert_near(stage["posterior"]["a"]["sd"].clone(), 0.036, 0.006);
-        assert_mentions(&stage["warnings"].to_string(), &["`sum` is 1e12 in run 6", "outlier"]);
+        assert_mentions(&stage["warnings"].to_string(), &["`sum` is 1.00000e12 in run 6", "outlier"]);
     }
 }
 

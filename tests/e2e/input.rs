@@ -45,7 +45,7 @@ fn bad_points_and_too_few_runs_are_explained() {
         lab.write("at.csv", points);
         assert_mentions(&lab.exits(2, "predict study.toml --at at.csv").stderr, &[cause]);
     }
-    assert_mentions(&lab.exits(1, "run study.toml").stderr, &["at least 2 successful runs"]);
+    assert_mentions(&lab.exits(2, "run study.toml").stderr, &["at least 2 runs"]);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The study file. It is validated once, here, and what comes out can be relied on.
 
 mod changes;
+mod choices;
 mod covariance;
 mod design;
 mod emulator;
@@ -22,6 +23,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::changes::Changes;
+pub use self::choices::{Acquisition, Goal, Implausibility, Imputation, Reference, Schedule};
 pub use self::design::{Design, Guess};
 pub use self::emulator::{
     Coefficients, DirectionChoice, EmulatorSettings, KernelName, MeanName, NoiseName, OutputSettings,
@@ -31,7 +33,7 @@ pub use self::launch::Launch;
 pub use self::observations::{Observation, Observations};
 pub use self::runs::KnownRun;
 use self::source::{Source, TextOr};
-pub use self::stage::{Acquisition, Goal, Implausibility, Imputation, Reference, Schedule, Stage};
+pub use self::stage::Stage;
 use crate::bundle::{Collector, Origin, read_bounded};
 use crate::names::name_fault;
 use crate::{Bundle, InputError, Parameter, Point, Space, did_you_mean, limits};
@@ -221,6 +223,12 @@ impl Study {
     /// How to start the simulator, if the study has all that running it needs.
     pub fn runnable(&self) -> Result<&Launch, InputError> {
         self.require_stages()?;
+        if self.stages[0].runs + self.previous_runs.len() < 2 {
+            return Err(InputError::new(
+                &self.bundle.name,
+                "an emulator needs at least 2 runs; raise the first stage's `runs`",
+            ));
+        }
         let advice = "there is no simulator; add [simulator] with a `command`, or make the runs yourself with `suggest` and `tell`";
         self.launch.as_ref().ok_or_else(|| InputError::new(&self.bundle.name, advice))
     }

@@ -1,7 +1,7 @@
 //! `goal = "calibrate"`: the posterior distribution of the parameters.
 
 use calibrant_common::study::{Acquisition as AcquisitionName, Reference};
-use calibrant_design::{Acquisition, Random, Search, Survey, sample_density};
+use calibrant_design::{Acquisition, Random, Search, Survey};
 use calibrant_emulator::{Points, Prediction};
 use serde_json::json;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
@@ -50,7 +50,7 @@ impl Goal for Calibrate {
         let uncertainty = survey.remaining_uncertainty() + Edge::survey(situation, &survey, random).doubt;
         state.has_reached(situation, uncertainty, None);
         let surrogate = model.surrogate(situation.study);
-        let drawn = sample_density(
+        let drawn = survey.sample(
             &situation.domain,
             &|points| surrogate.log_likelihood(points),
             situation.stage.samples(),
@@ -66,6 +66,9 @@ impl Goal for Calibrate {
         conclusion.find("remaining_uncertainty", uncertainty);
         conclusion.find("effective_sample_size", drawn.effective_size.round() as u64);
         judge_fit(situation, &model, &drawn.points, &mut conclusion)?;
+        if state.memory.errors.is_some() && model.layout.outputs.len() < space.dimension() + 3 {
+            conclusion.warnings.push("There are hardly more observations than parameters, so the estimated errors, and with them the posterior's width, mean little. Give each observation an `sd`.".to_owned());
+        }
         if uncertainty > ROUGH {
             conclusion.warnings.push(format!("The posterior is still rough: its remaining uncertainty is {uncertainty:.2}, where under 0.05 is good. Raise `runs` and run again."));
         }

@@ -92,6 +92,16 @@ pub(super) fn forecast(study: &Study, data: &Data, samples: &[Point]) -> Fallibl
         .collect())
 }
 
+/// Names the forecast outputs that many runs lack, where their emulators can only guess.
+pub(super) fn warnings(study: &Study, data: &Data) -> Vec<String> {
+    let seen = observed(study);
+    let warn = |output: usize| {
+        let lacking = data.outputs.iter().filter(|run| run[output].is_nan()).count();
+        (10 * lacking > data.len()).then(|| format!("`{}` has no usable value in {lacking} of {} runs, so do not rely on its forecast. If it can be zero or less, remove its `transform`.", study.outputs[output], data.len()))
+    };
+    (0..study.outputs.len()).filter(|output| !seen.contains(output)).filter_map(warn).take(5).collect()
+}
+
 fn average(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }

@@ -23,11 +23,13 @@ fn lacks_logarithm(study: &Study, outputs: &[f64]) -> bool {
 /// The pattern in the study's failures, if they have one.
 pub(super) fn learn(record: &StudyRecord) -> Option<Viability> {
     let study = &record.study;
-    let previous = study
-        .previous_runs
-        .iter()
-        .map(|run| (&run.point, run.succeeded() && !lacks_logarithm(study, &run.outputs)));
-    let works = |ending: &Ending| ending.succeeded && !lacks_logarithm(study, &ending.outputs);
+    let objective = study.stages.get(record.stage()).and_then(|stage| study.objective(stage));
+    let is_usable = |outputs: &[f64]| {
+        !lacks_logarithm(study, outputs) && objective.is_none_or(|(output, _)| !outputs[output].is_nan())
+    };
+    let previous =
+        study.previous_runs.iter().map(|run| (&run.point, run.succeeded() && is_usable(&run.outputs)));
+    let works = |ending: &Ending| ending.succeeded && is_usable(&ending.outputs);
     let own = record.runs.iter().filter_map(|run| Some((&run.point, works(run.ending.as_ref()?))));
     let (units, succeeded): (Vec<Vec<f64>>, Vec<bool>) =
         previous.chain(own).map(|(point, succeeded)| (study.space.to_unit(point), succeeded)).unzip();

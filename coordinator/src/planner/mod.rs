@@ -10,6 +10,7 @@ mod description;
 mod designs;
 mod domain;
 mod emulate;
+mod ending;
 mod errors;
 mod filling;
 mod forecast;
@@ -40,6 +41,8 @@ use serde::{Deserialize, Serialize};
 
 use self::checks::Checks;
 pub use self::designs::Blueprint;
+pub(crate) use self::ending::UNFINISHED;
+pub use self::ending::provisional;
 pub(crate) use self::errors::with_estimated_errors;
 use self::matcher::Matcher;
 use self::model::{Fit, Model};
@@ -212,7 +215,7 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     if !situation.pending.is_empty() {
         return Ok(Plan::Wait);
     }
-    let conclusion = conclude(situation, state, reason, random)?;
+    let conclusion = ending::conclude(situation, state, reason, random)?;
     let (stage, samples) = (situation.stage, conclusion.samples.iter());
     let checks = stage.checks.min(stage.runs.saturating_sub(situation.spent));
     if state.memory.checks.is_none() && checks > 0 && !conclusion.samples.is_empty() {
@@ -226,59 +229,3 @@ fn decide(situation: &Situation, state: &mut State) -> Fallible<Plan> {
     }
     Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
 }
-
-fn conclude(
-    situation: &Situation,
-    state: &mut State,
-    reason: &str,
-    random: &mut Random,
-) -> Fallible<Conclusion> {
-    let (study, data) = (situation.study, &situation.data);
-    let mut conclusion = goal(situation.stage.goal).conclude(situation, state, random)?;
-    if conclusion.stopped_because.is_empty() {
-        conclusion.stopped_because =
-            state.memory.checks.as_ref().map_or(reason, |checks| &checks.stopped_because).to_owned();
-    }
-    if let Some(errors) = &state.memory.errors {
-        conclusion.find("errors", errors.describe());
-    }
-    if matches!(situation.stage.goal, GoalName::Calibrate | GoalName::HistoryMatch) {
-        match forecast::forecast(study, data, &conclusion.samples) {
-            Ok(forecast) if forecast.is_empty() => {}
-            Ok(forecast) => conclusion.find("forecast", forecast),
-            Err(error) => conclusion.warnings.push(format!("There is no forecast: {error}.")),
-        }
-    }
-    if let Some(Err(error)) =
-        state.memory.checks.as_ref().map(|checks| checks.report(situation, &mut conclusion))
-    {
-        conclusion.warnings.push(format!("The check runs could not be judged: {error}."));
-    }
-    conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings(study, data)));
-    hazards::report(situation, random, &mut conclusion);
-    Ok(conclusion)
-}
-
-/// The record as it would be if its present stage ended now, where that has runs enough.
-pub fn provisional(record: &StudyRecord) -> StudyRecord {
-    let (stage, mut ended) = (record.stage(), record.clone());
-    if stage < record.stages.len() {
-        let mut state = State::new(record, stage);
-        let (confines, record) = (state.confines.clone(), &*state.with_errors(record, true));
-        let (situation, random) = (
-            Situation::new(record, stage, confines.as_deref(), 0),
-            &mut Random::new(record.study.seed, u64::MAX / 3),
-        );
-        if situation.can_emulate()
-            && let (Ok(found), Ok(checkpoint)) =
-                (conclude(&situation, &mut state, UNFINISHED, random), state.checkpoint())
-        {
-            (ended.stages[stage].conclusion, ended.stages[stage].memory) =
-                (Some(Arc::new(found)), checkpoint.memory);
-        }
-    }
-    ended
-}
-
-/// The `stopped_because` of a provisional conclusion.
-pub(crate) const UNFINISHED: &str = "unfinished";

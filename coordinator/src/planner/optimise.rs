@@ -32,7 +32,8 @@ impl Landscape {
         let (output, maximise) =
             situation.study.objective(situation.stage).ok_or("there is nothing to optimise")?;
         let model = state.update_model(situation, &Subject::Objective(output), refit)?;
-        let spread = DVector::from_column_slice(model.processes[0].outputs()).variance().sqrt().max(1e-100);
+        let values = DVector::from_column_slice(model.processes[0].outputs());
+        let spread = values.variance().sqrt().max(1e-9 * values.amax()).max(1e-60);
         Ok(Self { model, output, maximise, spread })
     }
 

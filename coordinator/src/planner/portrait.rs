@@ -1,7 +1,7 @@
 //! A stage's own emulators, as the report shows them.
 
 use calibrant_common::study::Goal;
-use calibrant_design::{Cube, Index, Random, sobol_indices};
+use calibrant_design::{Cube, Index, Random, Verdict, sobol_indices};
 use calibrant_emulator::{Points, Prediction, Validation};
 use rayon::prelude::*;
 
@@ -27,6 +27,8 @@ pub(crate) struct Diagnosis {
     /// `None` for a mixture of outputs.
     pub(crate) output: Option<usize>,
     pub(crate) validation: Validation,
+    /// Whether it failed its stage's own check beyond repair.
+    pub(crate) unsound: bool,
 }
 
 impl<'a> Portrait<'a> {
@@ -70,6 +72,7 @@ impl<'a> Portrait<'a> {
                 .for_each(|variance| *variance *= self.model.widening(emulator));
             Diagnosis {
                 emulator,
+                unsound: self.model.verdict(emulator) == Verdict::Unsound,
                 output: self.model.layout.mixtures().is_none().then(|| self.outputs()[emulator]),
                 validation,
             }

@@ -20,6 +20,7 @@ pub(super) struct Screen;
 const USUAL_TOLERANCE: f64 = 0.05;
 /// With more outputs, the summary leaves out the effects on each.
 const MOST_LISTED: usize = 50;
+const FEW_PATHS: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -112,6 +113,12 @@ impl Goal for Screen {
             }
             inputs.insert(name.to_owned(), found);
         }
+        if state.memory.paths.len() < FEW_PATHS && inputs.values().any(|found| found["effect"] != "nonlinear")
+        {
+            conclusion.warnings.push(
+                "So few paths can miss an interaction or a bend. Raise `runs` and run again.".to_owned(),
+            );
+        }
         conclusion.find("inputs", inputs);
         conclusion.find("trajectories", state.memory.paths.len());
         Ok(conclusion)
@@ -154,6 +161,9 @@ fn read(situation: &Situation, paths: &[Range<usize>]) -> Vec<Reading> {
     let paths = || paths.iter().filter_map(|path| places.get(path.clone()));
     let steps: Vec<(usize, usize)> =
         paths().flat_map(|path| path.windows(2)).filter_map(|pair| pair[0].zip(pair[1])).collect();
+    // Integers stand in the middles of their cells, and so span less than the unit interval.
+    let spans: Vec<f64> =
+        study.space.0.iter().map(|one| one.to_unit(one.max) - one.to_unit(one.min)).collect();
     let read = |output: usize| {
         let (mut effects, mut repeats) = (vec![Vec::new(); situation.dimension()], Vec::new());
         for &(from, to) in &steps {
@@ -163,7 +173,7 @@ fn read(situation: &Situation, paths: &[Range<usize>]) -> Vec<Reading> {
             // A run that was told by hand may have had its other inputs rounded.
             match moves.max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())).filter(|(_, step)| step.abs() > 0.01) {
                 _ if rise.is_nan() => {}
-                Some((input, step)) => effects[input].push(rise / step),
+                Some((input, step)) => effects[input].push(rise * spans[input] / step),
                 None => repeats.push(0.5 * rise * rise),
             }
         }

@@ -2,6 +2,8 @@
 
 use calibrant_common::Study;
 use calibrant_design::Verdict;
+use calibrant_emulator::Process;
+use nalgebra::DVector;
 
 use super::data::Data;
 use super::model::Model;
@@ -9,6 +11,8 @@ use super::model::Model;
 /// A run stands out if its leave-one-out error is more standard deviations than this, and carries
 /// over half of all the squared errors.
 const STANDS_OUT: f64 = 3.5;
+/// A nugget above this share of an output's variance suggests noise.
+const NOISY: f64 = 0.02;
 const MOST_NAMED: usize = 5;
 
 impl Model {
@@ -29,6 +33,14 @@ impl Model {
             }
         }
         warnings.extend(self.outliers(study, data));
+        let is_noisy = |process: &Process| {
+            process.outputs().len() >= 20
+                && process.prior().covariance.nugget
+                    > NOISY * DVector::from_column_slice(process.outputs()).variance().max(1e-30)
+        };
+        if !study.stochastic && data.effects.is_none() && self.processes.iter().all(is_noisy) {
+            warnings.push("The outputs look noisy. If runs at the same parameters differ, set `stochastic = true` under [simulator].".to_owned());
+        }
         if self.skipped > 0 {
             let (used, all) = (data.len() - self.skipped, data.len());
             warnings.push(format!("The emulator uses {used} of the {all} runs, which is all that it can hold: those that fit best, and an even share of the rest."));

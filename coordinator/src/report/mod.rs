@@ -56,7 +56,7 @@ fn body(record: &StudyRecord, attempts: &[Attempt]) -> Markup {
         (0..record.stage()).rev().take(MOST_STAGES).filter_map(|stage| Scene::new(record, stage)).collect();
     html! {
         h1 { (record.study.name) }
-        p.state { "The study is " (record.phase.name()) ": " (succeeded) " runs succeeded and " (failed) " failed. Calibrant " (env!("CARGO_PKG_VERSION")) ", seed " (record.study.seed) "." }
+        p.state { "State: " (record.phase.name()) ". Runs: " (succeeded) " succeeded, " (failed) " failed. Calibrant " (env!("CARGO_PKG_VERSION")) ", seed " (record.study.seed) "." }
         @if !record.message.is_empty() { pre { (record.message) } }
         @if scenes.is_empty() { p { "There are too few results for an answer." } }
         @for (place, scene) in scenes.iter().enumerate() { (stage(scene, place == 0)) }

@@ -6,6 +6,9 @@ use statrs::distribution::{ChiSquared, ContinuousCDF};
 use super::axis::brief;
 use super::{Scene, number};
 
+/// Leave-one-out says nothing of an emulator with fewer points.
+const LEAST_RUNS: usize = 8;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Grade {
     Good,
@@ -130,6 +133,16 @@ fn trust(scene: &Scene) -> Option<Verdict> {
             checks["runs"]
         );
     }
+    let runs = scene.diagnoses[0].validation.outputs.len();
+    let failing = scene
+        .diagnoses
+        .iter()
+        .any(|one| one.unsound)
+        .then(|| "No. It failed its leave-one-out check.".to_owned());
+    let refusal = (runs < LEAST_RUNS)
+        .then(|| format!("Not yet. It rests on only {runs} points, which are too few to test it."))
+        .or(failing);
+    grade = if refusal.is_some() { Grade::Poor } else { grade };
     let answer = format!(
         "{} {figures}.",
         grade.pick([
@@ -140,7 +153,12 @@ fn trust(scene: &Scene) -> Option<Verdict> {
     );
     let remedy =
         "Look at the leave-one-out plots for jumps or outliers, try a log transform, and raise “runs”.";
-    Some(Verdict { question: "Can the emulator be trusted?", grade, answer, remedy })
+    Some(Verdict {
+        question: "Can the emulator be trusted?",
+        grade,
+        answer: refusal.unwrap_or(answer),
+        remedy,
+    })
 }
 
 fn runs(scene: &Scene) -> Option<Verdict> {

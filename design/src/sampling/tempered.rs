@@ -3,8 +3,8 @@
 use calibrant_emulator::Points;
 
 use super::population::{Population, Target};
-use crate::logs::{normalised, tempering};
-use crate::{Domain, Random};
+use crate::logs::{log_sum, normalised, tempering};
+use crate::{Domain, Random, Survey};
 
 /// Equally weighted draws.
 #[derive(Debug, Clone)]
@@ -17,6 +17,8 @@ pub struct Samples {
 }
 
 const CHAINS: usize = 1000;
+/// A gap in log mass that the two estimates' own errors do not explain.
+const LOST: f64 = 0.5;
 const MOST_POWERS: usize = 200;
 
 /// Draws `count` points from the density ∝ prior · exp(`log_likelihood`).
@@ -29,6 +31,34 @@ pub fn sample_density(
     count: usize,
     random: &mut Random,
 ) -> Samples {
+    sample(domain, log_likelihood, None, count, random)
+}
+
+impl Survey {
+    /// Like [`sample_density`]. Cooling can lose a needle beside a broad, low plateau, so if the
+    /// survey has found clearly more mass, the chains start from its points instead.
+    pub fn sample(
+        &self,
+        domain: &dyn Domain,
+        log_likelihood: &dyn Fn(&Points) -> Vec<f64>,
+        count: usize,
+        random: &mut Random,
+    ) -> Samples {
+        sample(domain, log_likelihood, Some(self), count, random)
+    }
+}
+
+fn log_mean(logs: &[f64]) -> f64 {
+    log_sum(logs) - (logs.len() as f64).ln()
+}
+
+fn sample(
+    domain: &dyn Domain,
+    log_likelihood: &dyn Fn(&Points) -> Vec<f64>,
+    survey: Option<&Survey>,
+    count: usize,
+    random: &mut Random,
+) -> Samples {
     let score = |points: &Points| -> Vec<f64> {
         let points = domain.snapped(points);
         let total = |(prior, likelihood): (f64, f64)| (prior + likelihood).max(f64::NEG_INFINITY);
@@ -37,15 +67,28 @@ pub fn sample_density(
     let start = random.points(domain.dimension(), 4 * CHAINS);
     let scores = score(&start);
     let mut population = Population::new(start, scores);
-    let mut power = 0.0;
+    let (mut power, mut log_mass) = (0.0, 0.0);
     for round in 1..=MOST_POWERS {
         let left = 1.0 - power;
         let step =
             if round < MOST_POWERS { tempering(&population.scores, 0.5 * CHAINS as f64, left) } else { left };
         power += step;
-        let weights = normalised(&population.scores, step);
+        log_mass += log_mean(&population.scores.iter().map(|score| step * score).collect::<Vec<_>>());
+        let mut weights = normalised(&population.scores, step);
         let target = Target { score: &score, log_density: &|score| power * score };
         if step == left {
+            if let Some(survey) = survey {
+                let scores = score(&survey.points);
+                let logs: Vec<f64> = scores
+                    .iter()
+                    .zip(&survey.log_proposal)
+                    .map(|(score, proposal)| score - proposal)
+                    .collect();
+                if log_mean(&logs) > log_mass + LOST {
+                    (population, weights) =
+                        (Population::new(survey.points.clone(), scores), normalised(&logs, 1.0));
+                }
+            }
             population.renew(&weights, count.max(CHAINS), &target, (0.02, 40), random);
             break;
         }
@@ -61,7 +104,6 @@ mod tests {
     use super::*;
     use crate::Cube;
     use crate::domain::squared_distance;
-    use crate::logs::log_sum;
 
     #[test]
     fn two_narrow_modes_get_their_right_shares_and_widths() {

@@ -124,3 +124,17 @@ fn a_run_that_outlasted_one_allocation_waits_for_a_longer_one() {
     world.finish(300);
     assert_eq!(world.assignments(id).iter().map(|(_, machine)| *machine).collect::<Vec<_>>(), [0, 2]);
 }
+
+#[test]
+fn runs_are_planned_ahead_when_decisions_would_keep_many_workers_waiting() {
+    let mut world = World::new(1, vec![Machine::with_slots(64)]);
+    world.simulator = |point| (60 + (point.0[0] * 80.0) as u64, false);
+    world.planning_time = 10;
+    let id = world.submit("ahead", &stage(1000, ""));
+    world.finish(5000);
+    let (times, runs) = (world.assignments(id), &world.records[&id].runs);
+    let busy: u64 = runs[200..900].iter().map(|run| (world.simulator)(&run.point).0).sum();
+    // Waiting for each decision would idle a slot for 15 of every 115 seconds.
+    let share = busy as f64 / (64 * (times[900].0 - times[200].0)) as f64;
+    assert!(share > 0.94, "{share}");
+}
