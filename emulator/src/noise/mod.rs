@@ -128,18 +128,19 @@ impl Noise {
         !matches!(&self.0, Form::Regression(Basis::Linear, coefficients) if coefficients.len() != dimension + 1)
     }
 
-    /// r at each point. The coupled model gives its log-normal mean.
+    /// r at each point. The coupled model gives its log-normal mean, but no more than the largest
+    /// estimate at a site, since that mean explodes where log r is in doubt.
     pub fn variances(&self, points: &Points) -> Vec<f64> {
         match &self.0 {
             Form::Regression(basis, coefficients) => {
                 (basis.at(points) * column(coefficients)).iter().map(|log| log.exp()).collect()
             }
             Form::Coupled(LogEmulator(process)) => {
-                let logs = process.predict(points);
+                let (logs, most) = (process.predict(points), column(process.outputs()).max());
                 logs.means
                     .iter()
                     .zip(logs.variances)
-                    .map(|(mean, variance)| (mean + 0.5 * variance).exp())
+                    .map(|(mean, variance)| (mean + 0.5 * variance).min(most).exp())
                     .collect()
             }
         }

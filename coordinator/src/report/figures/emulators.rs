@@ -21,10 +21,15 @@ pub(super) fn slices(scene: &Scene) -> Option<Figure> {
         portrait.predict(&points)
     };
     let predictions: Vec<_> = inputs.iter().map(slice).collect();
-    let count = portrait.outputs().len();
+    let (count, runs) = (portrait.outputs().len(), scene.runs());
+    // The emulator of a constant output has only rounding to show.
+    let varies = |output: usize| {
+        runs.len() < 2 || runs.windows(2).any(|pair| pair[0].1.outputs[output] != pair[1].1.outputs[output])
+    };
+    let outputs: Vec<(usize, &usize)> =
+        portrait.outputs().iter().enumerate().filter(|(_, output)| varies(**output)).collect();
     let mut panels = Vec::new();
-    for (slot, &output) in portrait.outputs().iter().enumerate().step_by(count.div_ceil(MOST_OUTPUTS).max(1))
-    {
+    for &(slot, &output) in outputs.iter().step_by(outputs.len().div_ceil(MOST_OUTPUTS).max(1)) {
         for (&input, predictions) in inputs.iter().zip(&predictions) {
             let (x, one) = (Axis::of_parameter(study, &study.space.0[input], (0.0, 1.0)), &predictions[slot]);
             let own = |value: f64| if logged[output] { value.exp() } else { value };
@@ -40,8 +45,7 @@ pub(super) fn slices(scene: &Scene) -> Option<Figure> {
                     })
                     .collect()
             };
-            let (of_runs, runs) =
-                (band(1.96, 1.0), if centre.len() == 1 { scene.runs() } else { Vec::new() });
+            let (of_runs, runs) = (band(1.96, 1.0), if centre.len() == 1 { &runs[..] } else { &[] });
             let y = Axis::covering(
                 labelled(study, &study.outputs[output]),
                 logged[output],
@@ -96,10 +100,9 @@ pub(super) fn diagnostics(scene: &Scene) -> Option<Figure> {
             None => format!("mixture {}", diagnosis.emulator + 1),
         };
         let (validation, means) = (&diagnosis.validation, &diagnosis.validation.prediction.means);
-        let axis = |kind: &str| {
-            Axis::covering(format!("{kind} {name}"), false, validation.outputs.iter().chain(means).copied())
-        };
-        let mut first = Panel::new(axis("simulated"), axis("predicted"));
+        let axis =
+            |label: String| Axis::covering(label, false, validation.outputs.iter().chain(means).copied());
+        let mut first = Panel::new(axis(format!("simulated {name}")), axis("predicted".to_owned()));
         let (dots, ends) = (
             || validation.outputs.iter().copied().zip(means.iter().copied()),
             [0.0, 1.0].map(|share| first.x.value(share)),
