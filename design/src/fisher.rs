@@ -42,8 +42,8 @@ impl Fisher {
 
     /// How many designs of `count` runs the effort allows.
     fn trials(&self, count: usize) -> usize {
-        let (runs, terms) = (count as f64, (self.dimension + 3) as f64);
-        (EFFORT / (self.guesses.len() as f64 * runs * runs * (5.0 * runs + terms * terms + 100.0))) as usize
+        let (runs, terms) = (count as f64, (2 * self.dimension + 2) as f64);
+        (EFFORT / (self.guesses.len() as f64 * runs * runs * (terms * (runs + terms + 30.0)))) as usize
     }
 
     /// Starts at the centre, and adds the candidate or the repeat that gains most.

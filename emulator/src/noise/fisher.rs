@@ -6,7 +6,7 @@ use super::{Form, Noise};
 use crate::linalg::{Factor, Matrix, product, view};
 use crate::{Covariance, Error, Points};
 
-/// The Fisher information of `counts` runs at `sites`, about [the log of a factor on all lengths,
+/// The Fisher information of `counts` runs at `sites`, about [each log length,
 /// the log variance, the noise's coefficients], for a zero mean.
 ///
 /// It is ½ tr(Σ⁻¹∂Σ Σ⁻¹∂Σ) from the sample means, plus Σ ½(n − 1) ∂log r ∂log r from the sample variances.
@@ -23,21 +23,25 @@ pub fn fisher_information(
             "the information needs a count for each site, and a regression for the noise",
         ));
     };
-    let stretched = |step: f64| {
-        let lengths = covariance.lengths.iter().map(|length| length * step.exp()).collect();
-        Covariance { lengths, ..covariance.clone() }.between(sites, sites)
+    let stretched = |slot: usize, step: f64| {
+        let mut stretched = covariance.clone();
+        stretched.lengths[slot] *= step.exp();
+        stretched.between(sites, sites)
     };
     let (terms, size) = (basis.at(sites), sites.len());
     let of_means: Vec<f64> =
         noise.variances(sites).iter().zip(counts).map(|(r, &count)| r / count as f64).collect();
-    let (stationary, mut whole) = (stretched(0.0), covariance.among(sites));
+    let (stationary, mut whole) = (covariance.between(sites, sites), covariance.among(sites));
     (0..size).for_each(|site| whole[(site, site)] += of_means[site]);
     let mut inverse = Factor::of(whole)?.inverse();
     inverse.fill_upper_triangle_with_lower_triangle();
 
     const STEP: f64 = 1e-5;
-    let by_length = (stretched(STEP) - stretched(-STEP)) / (2.0 * STEP);
-    let mut slopes = [by_length, stationary].map(|slope| product(view(&inverse), view(&slope))).to_vec();
+    let by_lengths = (0..covariance.lengths.len())
+        .map(|slot| (stretched(slot, STEP) - stretched(slot, -STEP)) / (2.0 * STEP));
+    let mut slopes: Vec<Matrix> =
+        by_lengths.chain([stationary]).map(|slope| product(view(&inverse), view(&slope))).collect();
+    let first = slopes.len();
     for term in terms.column_iter() {
         slopes.push(inverse.map_with_location(|_, site, value| value * of_means[site] * term[site]));
     }
@@ -46,6 +50,7 @@ pub fn fisher_information(
     };
     let transposed: Vec<Matrix> = slopes.iter().map(Matrix::transpose).collect();
     Ok(Matrix::from_fn(slopes.len(), slopes.len(), |a, b| {
-        0.5 * (slopes[a].dot(&transposed[b]) + if a.min(b) >= 2 { from_variances(a - 2, b - 2) } else { 0.0 })
+        0.5 * (slopes[a].dot(&transposed[b])
+            + if a.min(b) >= first { from_variances(a - first, b - first) } else { 0.0 })
     }))
 }

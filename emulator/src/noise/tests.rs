@@ -24,7 +24,10 @@ fn likelihood_information_and_corrections_match_the_reference() {
     let given: Vec<f64> = read(&block["hyperparameters"]);
     let covariance = Covariance::new(Kernel::Matern52, vec![given[0].exp(); 2], given[1].exp(), 0.0);
     let noise = Noise::log_linear(given[2], &given[3..]);
-    let information = fisher_information(&covariance, &noise, &sites.points, &sites.counts).unwrap();
+    // The reference has one length for both inputs.
+    let tied = Matrix::from_fn(6, 5, |row, column| f64::from(row.saturating_sub(1) == column));
+    let information =
+        tied.tr_mul(&fisher_information(&covariance, &noise, &sites.points, &sites.counts).unwrap()) * tied;
     assert_close(information.as_slice(), &read::<Vec<Vec<f64>>>(&block["fisher_information"]).concat(), 1e-7);
     assert_close(&[information.determinant().ln()], &[read(&block["fisher_log_determinant"])], 1e-7);
     let prior = Prior::new(Mean::zero(), covariance).with_noise(noise);
