@@ -10,9 +10,11 @@
 use calibrant_emulator::simd::fold;
 use calibrant_emulator::vectorised;
 
-use super::Criterion;
 use super::lookahead::{Lookahead, Tile};
-use crate::logs::log_sum;
+use super::{Criterion, Search};
+use crate::Surrogate;
+use crate::calibration::moments::log_relative_variance;
+use crate::logs::{largest, log_sum};
 
 pub(super) struct Eivar;
 
@@ -23,6 +25,28 @@ impl Criterion for Eivar {
 
     fn scores(&self, lookahead: &Lookahead) -> Vec<f64> {
         lookahead.over_tiles(|tile| log_falls(lookahead, tile), log_sum)
+    }
+}
+
+/// Fewer reference points than this were drawn where they matter, and are not worth pruning.
+const PRUNED_FROM: usize = 2000;
+/// A point whose log variance is this far below the largest adds under 1e-10 of that to any score.
+const WEIGHTLESS: f64 = 23.0;
+
+impl Search {
+    /// Without the reference points that have no weight: a fall in variance is at most the variance.
+    pub(super) fn pruned(&self, surrogate: &Surrogate) -> Option<Self> {
+        let beliefs = (self.reference.len() >= PRUNED_FROM).then(|| surrogate.beliefs(&self.reference))?;
+        let bound = |point: usize| {
+            self.log_weights[point]
+                + 2.0 * beliefs.log_expected(point)
+                + log_relative_variance(beliefs.at(point))
+        };
+        let bounds: Vec<f64> = (0..beliefs.len()).map(bound).collect();
+        let least = largest(&bounds) - WEIGHTLESS;
+        let kept = || (0..bounds.len()).filter(|&point| bounds[point] >= least);
+        let log_weights = kept().map(|point| self.log_weights[point]).collect();
+        Some(Self { reference: self.reference.select(kept()), log_weights, ..self.clone() })
     }
 }
 

@@ -167,7 +167,11 @@ impl Search {
         }
         let criterion = acquisition.criterion();
         let gaps = nearest_squared(&self.candidates, taken);
-        let mut lookahead = Lookahead::new(&believed, self, gaps, criterion.integrates());
+        // A lie moves the means, and can give weight to any point.
+        let prunes = (acquisition, imputation) == (Acquisition::Eivar, Imputation::KrigingBeliever);
+        let pruned = prunes.then(|| self.pruned(&believed)).flatten();
+        let mut lookahead =
+            Lookahead::new(&believed, pruned.as_ref().unwrap_or(self), gaps, criterion.integrates());
         if acquisition == Acquisition::BestFit {
             lookahead.least_misfit = believed.least_misfit();
         }

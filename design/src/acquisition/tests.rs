@@ -149,3 +149,21 @@ fn imse_picks_the_run_that_lowers_the_summed_variance_most() {
     let (method, none) = ((Acquisition::Imse, Imputation::KrigingBeliever), Points::new(2));
     assert_eq!(search.choose(&Surrogate::untargeted(&processes), method, &none, &none, 1).unwrap(), best);
 }
+
+#[test]
+fn pruning_drops_reference_points_and_changes_no_leading_score() {
+    let random = &mut Random::new(4, 0);
+    let inputs = random.points(2, 25);
+    let outputs = inputs.iter().map(|x| (3.0 * x[0]).sin() + x[1]).collect();
+    let prior = Prior::new(Mean::zero(), Covariance::new(Kernel::Matern52, vec![0.8; 2], 1.0, 1e-8));
+    let processes = [Process::condition(prior, inputs, outputs).unwrap()];
+    let surrogate =
+        Directions::outputs(Measurements::new(vec![1.0], Errors::Independent(vec![1e-3])).unwrap())
+            .surrogate(&processes);
+    let whole = Search::uniform(&Cube(2), 3000, 30, random);
+    let pruned = whole.pruned(&surrogate).unwrap();
+    assert!(pruned.reference.len() < 1500);
+    let [all, some] = [&whole, &pruned]
+        .map(|search| eivar::Eivar.scores(&Lookahead::new(&surrogate, search, vec![1.0; 30], true)));
+    assert!(all.iter().zip(some).all(|(all, some)| (all - some).abs() < 1e-4));
+}
