@@ -121,8 +121,9 @@ pub(crate) fn scale(_: &Options) -> Fallible {
         std::fs::write(trial.path("suggested.csv"), suggested?)?;
         let space = calibrant_common::Study::load(&trial.path("study.toml"))?.space;
         table(trial.points("suggested.csv", &space)?.into_iter().map(|point| point.0).collect())?;
-        let (ended, concluding) =
-            timed(|| tell().and_then(|_| trial.call("submit study.toml --wait --access state/client.json")));
+        let (ended, concluding) = timed(|| {
+            tell().and_then(|_| trial.call("submit study.toml --wait --to out --access state/client.json"))
+        });
         ended?;
         println!(
             "| {runs} | {inputs} | {outputs} | {choosing:.1} | {concluding:.1} | {:.0} |",

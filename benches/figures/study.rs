@@ -68,9 +68,7 @@ impl Trial {
     }
 
     pub(crate) fn write_points(&self, name: &str, space: &Space, points: &[Point]) -> Fallible {
-        let mut writer = Writer::new(std::fs::File::create(self.path(name))?, space.names())?;
-        points.iter().try_for_each(|point| writer.numbers(&point.0).and_then(|()| writer.end_row()))?;
-        Ok(writer.finish()?)
+        Ok(Writer::points(std::fs::File::create(self.path(name))?, space, points)?)
     }
 
     /// The points in one of the result files.

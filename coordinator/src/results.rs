@@ -26,12 +26,7 @@ pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {
         let stages = record.study.stages.iter().zip(&record.stages).filter(|(stage, _)| stage.goal == goal);
         if let Some(conclusion) = stages.filter_map(|(_, stage)| stage.conclusion.as_ref()).next_back() {
             let mut content = Vec::new();
-            let mut writer = Writer::new(&mut content, record.study.space.names())?;
-            conclusion
-                .samples
-                .iter()
-                .try_for_each(|sample| writer.numbers(&sample.0).and_then(|()| writer.end_row()))?;
-            writer.finish()?;
+            Writer::points(&mut content, &record.study.space, &conclusion.samples)?;
             files.push((name, content));
         }
     }

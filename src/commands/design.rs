@@ -52,8 +52,6 @@ impl Design {
         if points.len() < runs {
             note(format!("The fullest grid has {} runs.", points.len()));
         }
-        let mut writer = Writer::new(std::io::stdout(), study.space.names())?;
-        points.iter().try_for_each(|point| writer.numbers(&point.0).and_then(|()| writer.end_row()))?;
-        Ok(writer.finish()?)
+        Ok(Writer::points(std::io::stdout(), &study.space, &points)?)
     }
 }

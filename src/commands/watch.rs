@@ -29,9 +29,11 @@ impl Watch {
 
 /// Follows a study, through restarts of its coordinator, and writes its files into `folder`.
 pub(super) async fn until_it_ends(remote: &Remote, name: &str, folder: Option<&Path>) -> Result<(), Failure> {
+    // With no folder to write into, the coordinator need not draw a report.
+    let wanted: &[&str] = if folder.is_some() { &[] } else { &["summary.json"] };
     let mut complaint = String::new();
     let (status, files) = loop {
-        match follow(remote, name).await {
+        match follow(remote, name, wanted).await {
             Err(Failure::Unreachable(cause)) => {
                 if std::mem::replace(&mut complaint, cause) != complaint {
                     note(format!("{complaint}; trying again"));
@@ -57,7 +59,11 @@ pub(super) async fn until_it_ends(remote: &Remote, name: &str, folder: Option<&P
     }
 }
 
-async fn follow(remote: &Remote, name: &str) -> Result<(StudyStatus, Vec<(String, Vec<u8>)>), Failure> {
+async fn follow(
+    remote: &Remote,
+    name: &str,
+    files: &[&str],
+) -> Result<(StudyStatus, Vec<(String, Vec<u8>)>), Failure> {
     let (mut client, mut view) = (remote.connect().await?, ProgressView::new(true));
     let mut events =
         client.watch(WatchRequest { study: name.to_owned(), skip_runs: u64::MAX }).await?.into_inner();
@@ -65,7 +71,7 @@ async fn follow(remote: &Remote, name: &str) -> Result<(StudyStatus, Vec<(String
         if let Some(Event::Status(status)) = event.event {
             view.show(&status);
             if has_ended(&status) {
-                return Ok((status, remote::export(&mut client, name, &[]).await?));
+                return Ok((status, remote::export(&mut client, name, files).await?));
             }
         }
     }

@@ -270,6 +270,11 @@ impl Study {
         self.stochastic && !self.observations.are_means
     }
 
+    /// What a run's noise, a variance, adds to an observation's error.
+    pub fn observed_noise(&self, noise: f64) -> f64 {
+        if self.observes_single_runs() { noise } else { 0.0 }
+    }
+
     /// The unit of a parameter or an output. An array's serves all its elements.
     pub fn unit(&self, name: &str) -> Option<&str> {
         self.units.get(name).or_else(|| self.units.get(stem(name))).map(String::as_str)

@@ -1,5 +1,7 @@
 use std::io;
 
+use crate::{Point, Space};
+
 /// Characters with which a spreadsheet takes a cell for a formula.
 pub(super) const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 
@@ -12,6 +14,13 @@ pub fn number(value: f64) -> String {
 pub struct Writer<W: io::Write>(csv::Writer<W>);
 
 impl<W: io::Write> Writer<W> {
+    /// Writes a whole table of points, a column a parameter.
+    pub fn points(target: W, space: &Space, points: &[Point]) -> io::Result<()> {
+        let mut writer = Self::new(target, space.names())?;
+        points.iter().try_for_each(|point| writer.numbers(&point.0).and_then(|()| writer.end_row()))?;
+        writer.finish()
+    }
+
     pub fn new(target: W, header: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<Self> {
         let mut writer = Self(csv::Writer::from_writer(target));
         for name in header {

@@ -127,9 +127,8 @@ fn judge_fit(
     let (study, data, layout) = (situation.study, &situation.data, &model.layout);
     let samples = samples.select(0..samples.len().min(1000));
     let predictions = model.predict(&samples);
-    let typical_noise = |output: &Prediction| {
-        output.noise.iter().sum::<f64>() / samples.len() as f64 * f64::from(study.observes_single_runs())
-    };
+    let typical_noise =
+        |output: &Prediction| study.observed_noise(output.noise.iter().sum::<f64>() / samples.len() as f64);
     let measurements = measurements(study, &layout.outputs)?
         .widened(&predictions.iter().map(typical_noise).collect::<Vec<_>>())?;
     let emulated = (0..samples.len())

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::data::Data;
 use super::domain::StudyDomain;
-use super::layout::{Subject, covariance, measurements, observations_of, observed};
+use super::layout::{Subject, covariance, measurements, observations, observed};
 use super::model::{Fit, Model, Refit};
 use super::{Fallible, Memory, State};
 use crate::record::StudyRecord;
@@ -111,8 +111,7 @@ fn estimate(record: &StudyRecord, data: &Data, before: Option<&Estimated>) -> Fa
         Refit::Now,
     )?;
     let (outputs, random) = (&model.layout.outputs, &mut Random::new(study.seed, !(data.len() as u64)));
-    let list: Vec<_> =
-        observations_of(study, outputs).into_iter().map(|place| &study.observations.list[place]).collect();
+    let list = observations(study, outputs);
     let places: Option<Vec<f64>> = list.iter().map(|one| one.x).collect();
     let places = places.filter(|_| study.observations.estimate == Some(Estimate::Discrepancy));
     let spread =
@@ -138,7 +137,7 @@ fn estimate(record: &StudyRecord, data: &Data, before: Option<&Estimated>) -> Fa
             DVector::from_vec(at(best, |one| &one.variances)),
             DVector::from_vec(at(best, |one| &one.noise)),
         );
-        let beside = &doubts + noise * f64::from(study.observes_single_runs());
+        let beside = &doubts + noise.map(|noise| study.observed_noise(noise));
         let known = covariance(study, outputs)
             + DMatrix::from_diagonal(&beside)
             + reach_of_parameters(&model, &points[best]);

@@ -13,7 +13,7 @@ use statrs::function::erf::erfc;
 use super::Fallible;
 use super::data::Data;
 use super::description::in_own_units;
-use super::layout::{Subject, covariance, observations_of, observed};
+use super::layout::{Subject, covariance, observations, observed};
 use super::model::{Model, Refit};
 
 const MOST_SAMPLES: usize = 1000;
@@ -31,13 +31,8 @@ impl Past {
     fn new(study: &Study, data: &Data, samples: &Points) -> Fallible<Self> {
         let model = Model::update(None, None, study, data, &Subject::Outputs(observed(study)), Refit::Now)?;
         let (outputs, predictions) = (&model.layout.outputs, model.predict(samples));
-        let list: Vec<_> = observations_of(study, outputs)
-            .into_iter()
-            .map(|place| &study.observations.list[place])
-            .collect();
-        let beside = |one: &Prediction| {
-            average(&one.variances) + average(&one.noise) * f64::from(study.observes_single_runs())
-        };
+        let list = observations(study, outputs);
+        let beside = |one: &Prediction| average(&one.variances) + study.observed_noise(average(&one.noise));
         let whole = covariance(study, outputs)
             + DMatrix::from_diagonal(&DVector::from_iterator(list.len(), predictions.iter().map(beside)));
         Ok(Self {

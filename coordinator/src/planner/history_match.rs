@@ -247,7 +247,7 @@ fn explain_conflict(
                 prediction.means[0],
                 target.implausibility(
                     prediction.means[0],
-                    prediction.variances[0] + prediction.noise[0] * f64::from(study.observes_single_runs()),
+                    prediction.variances[0] + study.observed_noise(prediction.noise[0]),
                 ),
             ));
         }

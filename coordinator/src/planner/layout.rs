@@ -186,10 +186,14 @@ pub(super) fn observations_of(study: &Study, outputs: &[usize]) -> Vec<usize> {
     outputs.iter().filter_map(|&output| places[output]).collect()
 }
 
+/// The observations of `outputs`, in that order.
+pub(super) fn observations<'a>(study: &'a Study, outputs: &[usize]) -> Vec<&'a Observation> {
+    observations_of(study, outputs).into_iter().map(|place| &study.observations.list[place]).collect()
+}
+
 /// An interval counts as three sds either way.
-fn variances(study: &Study, places: &[usize]) -> Vec<f64> {
-    let variance = |one: &Observation| one.variance + (one.half_width / 3.0).powi(2);
-    places.iter().map(|&place| variance(&study.observations.list[place])).collect()
+fn variances(study: &Study, outputs: &[usize]) -> Vec<f64> {
+    observations(study, outputs).iter().map(|one| one.variance + (one.half_width / 3.0).powi(2)).collect()
 }
 
 /// The covariance of the errors of the observations of `outputs`.
@@ -198,18 +202,17 @@ pub(super) fn covariance(study: &Study, outputs: &[usize]) -> DMatrix<f64> {
     let correlated =
         study.observations.covariance.as_ref().map(|all| all.select_rows(&places).select_columns(&places));
     let mut covariance = correlated.unwrap_or_else(|| DMatrix::zeros(places.len(), places.len()));
-    covariance.set_diagonal(&DVector::from_vec(variances(study, &places)));
+    covariance.set_diagonal(&DVector::from_vec(variances(study, outputs)));
     covariance
 }
 
 /// The observations of `outputs`, as a likelihood.
 pub(super) fn measurements(study: &Study, outputs: &[usize]) -> Fallible<Measurements> {
-    let places = observations_of(study, outputs);
     let errors = match &study.observations.covariance {
-        None => Errors::Independent(variances(study, &places)),
+        None => Errors::Independent(variances(study, outputs)),
         Some(_) => Errors::Correlated(covariance(study, outputs)),
     };
-    Ok(Measurements::new(places.iter().map(|&place| study.observations.list[place].value).collect(), errors)?)
+    Ok(Measurements::new(observations(study, outputs).iter().map(|one| one.value).collect(), errors)?)
 }
 
 /// What an output should be, if it is observed.

@@ -151,7 +151,7 @@ impl Predictor {
 
         let at = |point: usize, output: usize| {
             let (mean, variance) = at(point, output);
-            (mean, variance + noise(point, output) * f64::from(study.observes_single_runs()))
+            (mean, variance + study.observed_noise(noise(point, output)))
         };
         let by_outputs = |point: usize| {
             let (means, variances): (Vec<f64>, Vec<f64>) =

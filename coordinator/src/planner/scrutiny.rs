@@ -61,7 +61,7 @@ impl Scrutiny {
             return vec![f64::NAN; points.len()];
         };
         let prediction = process.predict(&self.units(points));
-        let noise = |point: usize| prediction.noise[point] * f64::from(self.study().observes_single_runs());
+        let noise = |point: usize| self.study().observed_noise(prediction.noise[point]);
         (0..points.len())
             .map(|point| {
                 target.implausibility(

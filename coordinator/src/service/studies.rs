@@ -192,11 +192,12 @@ impl Studies for StudiesService {
 
     async fn export(&self, request: Request<v1::ExportRequest>) -> Reply<Self::ExportStream> {
         let v1::ExportRequest { study, files: names } = request.into_inner();
-        let (record, attempts) =
-            (self.handle.study(&study).await?, self.handle.attempts_for_report(&study).await?);
+        let record = self.handle.study(&study).await?;
         let is_wanted = move |name: &str| names.is_empty() || names.iter().any(|wanted| wanted == name);
+        let attempts =
+            if is_wanted(report::FILE) { Some(self.handle.attempts_for_report(&study).await?) } else { None };
         let files = aside(move || {
-            let drawn = is_wanted(report::FILE).then(|| report::file(&record, &attempts));
+            let drawn = attempts.map(|attempts| report::file(&record, &attempts));
             Ok(results::files(&record).map(|files| {
                 files.into_iter().filter(|(name, _)| is_wanted(name)).chain(drawn).collect::<Vec<_>>()
             }))
