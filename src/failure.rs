@@ -1,14 +1,13 @@
 //! Why a command did not succeed, and the exit code that says so.
 
 use std::fmt::Display;
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use calibrant_common::InputError;
 use calibrant_coordinator::Error;
+use calibrant_planner::CannotPredict;
 use calibrant_proto::AccessError;
 use calibrant_worker::WorkerError;
-use miette::{GraphicalReportHandler, GraphicalTheme};
 use tonic::Code;
 
 use crate::display::note;
@@ -38,7 +37,7 @@ impl Failure {
     /// Prints the failure, as a log entry if `logged`.
     pub(crate) fn report(self, logged: bool) -> ExitCode {
         let (message, code) = match self {
-            Self::File(error) => (format!("error: {}", with_excerpt(&error)), 2),
+            Self::File(error) => (format!("error: {}", error.with_excerpt()), 2),
             Self::BadInput(cause) => (format!("error: {cause}"), 2),
             Self::Failed(cause) | Self::Unreachable(cause) => (format!("error: {cause}"), 1),
             Self::Interrupted => ("Interrupted.".to_owned(), 130),
@@ -50,20 +49,6 @@ impl Failure {
             note(message)
         }
         ExitCode::from(code)
-    }
-}
-
-fn with_excerpt(error: &InputError) -> String {
-    let mut theme = if std::io::stderr().is_terminal() {
-        GraphicalTheme::unicode_nocolor()
-    } else {
-        GraphicalTheme::none()
-    };
-    theme.characters.error = String::new();
-    let mut text = String::new();
-    match GraphicalReportHandler::new_themed(theme).with_wrap_lines(false).render_report(&mut text, error) {
-        Ok(()) => text.trim().to_owned(),
-        Err(_) => error.to_string(),
     }
 }
 
@@ -82,6 +67,12 @@ impl From<Error> for Failure {
             }
             Error::Disk { .. } | Error::Network(_) | Error::Stopped => Self::failed(error),
         }
+    }
+}
+
+impl From<CannotPredict> for Failure {
+    fn from(error: CannotPredict) -> Self {
+        Self::bad_input(error)
     }
 }
 

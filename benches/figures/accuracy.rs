@@ -4,12 +4,11 @@ use calibrant_common::Point;
 use calibrant_design::{Random, maximin_latin_hypercube};
 use nalgebra::{DMatrix, DVector};
 
+use crate::in_process::Finished;
 use crate::problems::Problem;
-use crate::study::Trial;
 use crate::{Fallible, Options, median, timed};
 
-/// The problem, the runs and the workers. Many workers get a simulator that is slow enough for all
-/// of them to have a run pending.
+/// The problem, the runs and the workers.
 const CASES: [(&str, usize, usize); 11] = [
     ("calcium48", 55, 2),
     ("calcium48", 110, 2),
@@ -30,8 +29,7 @@ pub(crate) fn measure(options: &Options) -> Fallible {
     );
     for (name, runs, workers) in CASES.into_iter().filter(|(name, ..)| options.includes(name)) {
         let judge = Judge::new(Problem::named(name)?);
-        let delay = if workers > 2 { "delay = '1s'" } else { "" };
-        let stage = format!("{delay}\n[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{}", options.extra);
+        let stage = format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{}", options.extra);
         let scores: Vec<Score> =
             options.seeds(10).map(|seed| judge.score(seed, &stage, workers)).collect::<Fallible<_>>()?;
         println!(
@@ -139,11 +137,12 @@ impl Judge {
 
     /// Runs the problem with `rest` after its `[simulator]` table.
     pub(crate) fn score(&self, seed: u64, rest: &str, workers: usize) -> Fallible<Score> {
-        let trial = Trial::new(seed, &format!("{}{rest}", self.problem.text))?;
-        let (summary, seconds) = timed(|| trial.run(workers));
-        let stated =
-            summary?["stages"][0]["remaining_uncertainty"].as_f64().ok_or("no uncertainty is stated")?;
-        let estimates = trial.predict(&self.problem.study.space, &self.points, "log_likelihood")?;
+        let (study, seconds) =
+            timed(|| Finished::builtin(seed, &format!("{}{rest}", self.problem.text), workers));
+        let study = study?;
+        let stated = study.calibration()?.remaining_uncertainty;
+        let estimates =
+            study.predict(&self.points)?.into_iter().map(|one| one.log_likelihood.unwrap_or(f64::NAN));
         let weighted = || self.weights.iter().zip(&self.truth);
         let gap: f64 = weighted()
             .zip(estimates)

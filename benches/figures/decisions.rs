@@ -4,6 +4,7 @@ use calibrant_design::Random;
 use calibrant_proto::v1::ListAttemptsRequest;
 use serde_json::json;
 
+use crate::in_process::Finished;
 use crate::problems::Problem;
 use crate::study::Trial;
 use crate::{Fallible, Options, mean, peak_megabytes, rivals, timed};
@@ -11,21 +12,17 @@ use crate::{Fallible, Options, mean, peak_megabytes, rivals, timed};
 /// PUQ's mean is by Simpson's rule over its decisions at the first, middle and last size.
 pub(crate) fn whole_study(_: &Options) -> Fallible {
     let problem = Problem::named("quadratic10")?;
-    let trial = Trial::new(
-        1,
-        &format!(
-            "{}[[stage]]\ngoal = 'calibrate'\nruns = 460\ninitial = 60\nschedule = 'synchronous'\nbatch = 1",
-            problem.text
-        ),
-    )?;
-    let times = trial.decision_times(1)?.split_off(1);
+    let stage =
+        "[[stage]]\ngoal = 'calibrate'\nruns = 460\ninitial = 60\nschedule = 'synchronous'\nbatch = 1";
+    let study = Finished::builtin(1, &format!("{}{stage}", problem.text), 1)?;
+    let times = study.decision_times();
     let ours = mean(times.iter().copied());
     println!(
         "{} decisions take {ours:.3} s on average, and {:.2} s at most.",
         times.len(),
         times.iter().copied().fold(0.0, f64::max)
     );
-    let points = trial.points("out/runs.csv", &problem.study.space)?;
+    let points = study.points();
     let outputs: Vec<Vec<f64>> = points.iter().map(|point| problem.simulate(point)).collect();
     let task = json!({ "points": points, "outputs": outputs, "reach": 2, "variance": 0.25, "sizes": [60, 260, 460] });
     if let Some(puq) = rivals::ask("puq.py", &task)? {

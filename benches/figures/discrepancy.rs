@@ -4,8 +4,8 @@ use std::f64::consts::{PI, TAU};
 
 use calibrant_design::Random;
 
+use crate::in_process::{Finished, example};
 use crate::problems::Problem;
-use crate::study::Trial;
 use crate::{Fallible, Options, mean, median};
 
 /// Sections 8.2 and 8.3 of Sürer, Plumlee and Wild.
@@ -23,10 +23,8 @@ pub(crate) fn examples(options: &Options) -> Fallible {
         .unwrap_or(0.0);
     let mut acquired = Vec::new();
     for seed in options.seeds(5) {
-        let trial =
-            Trial::of_example("sines", seed, "[[stage]]\ngoal = 'calibrate'\nruns = 110\ninitial = 10")?;
-        trial.run(1)?;
-        acquired.extend(trial.results("runs.csv", "theta")?.split_off(10));
+        let text = example("sines")? + "[[stage]]\ngoal = 'calibrate'\nruns = 110\ninitial = 10";
+        acquired.extend(Finished::builtin(seed, &text, 1)?.points()[10..].iter().map(|point| point.0[0]));
     }
     let near = mean(acquired.iter().map(|theta| f64::from((theta - least).abs() < 0.1)));
     println!(
@@ -44,14 +42,15 @@ pub(crate) fn examples(options: &Options) -> Fallible {
     let rest = "[errors]\nestimate = 'discrepancy'\n[simulator]\nbuiltin = 'calcium48'\n[[stage]]\ngoal = 'calibrate'\nruns = 110";
     println!("| calcium48, seed | V: 49.2849 | r: 0.9070 | Ws: 3.3944 | errors |\n|---|---|---|---|---|");
     for seed in options.seeds(5) {
-        let trial = Trial::new(seed, &format!("{parameters}[observations]\n{observations}{rest}"))?;
-        let errors = trial.run(2)?["stages"][0]["errors"].take();
-        let interval = |name| -> Fallible<String> {
-            let mut values = trial.results("posterior.csv", name)?;
+        let study = Finished::builtin(seed, &format!("{parameters}[observations]\n{observations}{rest}"), 2)?;
+        let interval = |input: usize| {
+            let mut values: Vec<f64> =
+                study.conclusion().samples.iter().map(|sample| sample.0[input]).collect();
             values.sort_by(f64::total_cmp);
-            Ok(format!("{:.3} to {:.3}", values[values.len() / 40], values[39 * values.len() / 40]))
+            format!("{:.3} to {:.3}", values[values.len() / 40], values[39 * values.len() / 40])
         };
-        println!("| {seed} | {} | {} | {} | {errors} |", interval("V")?, interval("r")?, interval("Ws")?);
+        let errors = serde_json::to_string(&study.conclusion().findings.errors)?;
+        println!("| {seed} | {} | {errors} |", [0, 1, 2].map(interval).join(" | "));
     }
     Ok(())
 }
@@ -97,13 +96,10 @@ pub(crate) fn forecasts(options: &Options) -> Fallible {
             let future: String = (17..=24).map(|day| format!("y{day}.x = {day}\n")).collect();
             let text = format!("parameters = {{ amount = {{ min = 5, max = 15 }}, rate = {{ min = 0.02, max = 0.2 }} }}
 simulator.builtin = 'decay'\nstage = [{{ goal = 'calibrate', runs = 24, batch = 4 }}]\n[errors]\n{errors}\n[observations]\n{past}[forecasts]\n{future}");
-            let trial = Trial::new(seed, &text)?;
-            trial.run(4)?;
-            for ((day, low), high) in
-                (17..).zip(trial.results("forecast.csv", "q05")?).zip(trial.results("forecast.csv", "q95")?)
-            {
-                hits.push(f64::from((low..=high).contains(&truth(day))));
-                widths.push(high - low);
+            let study = Finished::builtin(seed, &text, 4)?;
+            for (day, forecast) in (17..).zip(study.conclusion().findings.forecast.values()) {
+                hits.push(f64::from((forecast.q05..=forecast.q95).contains(&truth(day))));
+                widths.push(forecast.q95 - forecast.q05);
             }
         }
         println!("| {bias} | {name} | {:.3} | {:.2} |", mean(hits), mean(widths));

@@ -7,6 +7,7 @@ mod accuracy;
 mod decisions;
 mod discrepancy;
 mod dispatch;
+mod in_process;
 mod matching;
 mod optimisation;
 mod problems;

@@ -5,8 +5,8 @@ use calibrant_design::Random;
 use rayon::prelude::*;
 use serde_json::json;
 
+use crate::in_process::Finished;
 use crate::problems::Problem;
-use crate::study::Trial;
 use crate::{Fallible, Options, rivals};
 
 fn matches(problem: &Problem, point: &Point) -> bool {
@@ -32,32 +32,30 @@ pub(crate) fn quality(options: &Options) -> Fallible {
             .filter(|(name, ..)| options.includes(name))
     {
         let problem = Problem::named(name)?;
-        let (space, truth) = (&problem.study.space, true_matches(&problem, draws));
+        let truth = true_matches(&problem, draws);
         for acquisition in ["boundary", "maximin"]
             .into_iter()
             .filter(|acquisition| options.variant.as_deref().is_none_or(|only| only == *acquisition))
         {
             let (mut spent, mut yields, mut kept) = (Vec::new(), Vec::new(), Vec::new());
             for seed in options.seeds(5) {
-                let trial = Trial::new(
+                let study = Finished::builtin(
                     seed,
                     &format!(
                         "{}[[stage]]\ngoal = 'history-match'\nruns = {runs}\nsamples = 2000\nacquisition = '{acquisition}'\n{}",
                         problem.text, options.extra
                     ),
+                    2,
                 )?;
-                spent.push(trial.run(2)?["runs"]["succeeded"].to_string());
-                let region = trial.points("out/non_implausible.csv", space)?;
+                spent.push(study.record().runs.len().to_string());
+                let region = &study.conclusion().samples;
                 yields.push(format!(
                     "{:.3}",
                     region.iter().filter(|point| matches(&problem, point)).count() as f64
                         / region.len() as f64
                 ));
-                let inside = trial
-                    .predict(space, &truth, "implausibility")?
-                    .iter()
-                    .filter(|implausibility| **implausibility <= 3.0)
-                    .count();
+                let inside =
+                    study.predict(&truth)?.iter().filter(|one| one.non_implausible == Some(true)).count();
                 kept.push(format!("{:.3}", inside as f64 / truth.len() as f64));
             }
             println!(
@@ -75,15 +73,16 @@ pub(crate) fn quality(options: &Options) -> Fallible {
 pub(crate) fn speed(_: &Options) -> Fallible {
     let problem = Problem::named("seirs")?;
     let stage = "[[stage]]\ngoal = 'history-match'\nruns = 900\ninitial = 180\nwave = 180\nschedule = 'synchronous'\ntolerance = 0\nsamples = 100";
-    let trial = Trial::new(1, &format!("{}{stage}", problem.text))?;
-    let waves = trial.decision_times(2)?.split_off(1);
+    let matched = Finished::builtin(1, &format!("{}{stage}", problem.text), 2)?;
+    let waves = matched.decision_times();
     let slowest = waves.iter().copied().fold(0.0, f64::max);
     println!(
         "Waves after 180, 360, 540 and 720 runs: {waves:.2?} s. The slowest is {:.1} times the first.",
         slowest / waves[0]
     );
 
-    let (study, points) = (&problem.study, trial.points("out/runs.csv", &problem.study.space)?);
+    let study = &problem.study;
+    let points = matched.points();
     let runs: Vec<Vec<f64>> =
         points[..180].iter().map(|point| [point.0.clone(), problem.simulate(point)].concat()).collect();
     let task = json!({

@@ -1,8 +1,9 @@
 //! How near the optimum a number of runs comes, beside egobox.
 
+use calibrant_planner::findings::Answer;
 use serde_json::json;
 
-use crate::study::{Trial, example};
+use crate::in_process::{Finished, example};
 use crate::{Fallible, Options, median, rivals};
 
 const WORKERS: usize = 4;
@@ -13,15 +14,11 @@ pub(crate) fn measure(options: &Options) -> Fallible {
     {
         let mut both = 0;
         for seed in options.seeds(10) {
-            let trial = Trial::of_example(
-                "two-peaks",
-                seed,
-                &format!("[[stage]]\ngoal = 'optimise'\nmaximise = 'y'\nruns = 40\n{how}"),
-            )?;
-            trial.run(WORKERS)?;
-            let (places, values) = (trial.results("runs.csv", "x1")?, trial.results("runs.csv", "y")?);
-            let has_top =
-                |left: bool| places.iter().zip(&values).any(|(x1, y)| (*x1 < 0.5) == left && *y > 1.95);
+            let stage = format!("[[stage]]\ngoal = 'optimise'\nmaximise = 'y'\nruns = 40\n{how}");
+            let study = Finished::builtin(seed, &(example("two-peaks")? + &stage), WORKERS)?;
+            let runs = study.record().runs.iter();
+            let tops = runs.filter(|run| run.ending.as_ref().is_some_and(|ending| ending.outputs[0] > 1.95));
+            let has_top = |left: bool| tops.clone().any(|run| (run.point.0[0] < 0.5) == left);
             both += usize::from(has_top(true) && has_top(false));
         }
         println!(
@@ -47,9 +44,10 @@ pub(crate) fn measure(options: &Options) -> Fallible {
         let text =
             format!("{text}[[stage]]\ngoal = 'optimise'\nminimise = 'y'\nruns = {runs}\n{}", options.extra);
         let best = |seed| -> Fallible<f64> {
-            Ok(Trial::new(seed, &text)?.run(WORKERS)?["stages"][0]["best"]["value"]
-                .as_f64()
-                .ok_or("no best")?)
+            match Finished::builtin(seed, &text, WORKERS)?.answer() {
+                Answer::Optimisation(found) => Ok(found.best.as_ref().ok_or("no run is best")?.value),
+                _ => Err("the stage is no optimisation".into()),
+            }
         };
         row("Calibrant", options.seeds(10).map(best).collect::<Fallible<_>>()?);
         let task = json!({ "problem": name, "runs": runs, "batch": WORKERS, "seeds": options.seeds(10).collect::<Vec<_>>() });

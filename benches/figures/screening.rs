@@ -4,9 +4,10 @@ use calibrant_design::{Fisher, Random, grid_points, latin_hypercube, maximin_lat
 use calibrant_emulator::{
     Covariance, Kernel, Mean, Noise, NoiseModel, Points, Prior, Process, Recipe, Sites, Trend, minimise,
 };
+use calibrant_planner::findings::{Answer, Influence};
 use nalgebra::{DMatrix, DVector};
 
-use crate::study::Trial;
+use crate::in_process::{Finished, example};
 use crate::{Fallible, Options, mean, median};
 
 /// Section 3.2.1.1.
@@ -18,25 +19,19 @@ pub(crate) fn morris(options: &Options) -> Fallible {
         let stage = format!(
             "[[stage]]\ngoal = 'screen'\nruns = 210\nacquisition = '{method}'\ngamma = 2.6\nlevels = 20"
         );
-        let stages: Vec<_> = options
-            .seeds(100)
-            .map(|seed| Ok(Trial::of_example("morris", seed, &stage)?.run(2)?["stages"][0].take()))
-            .collect::<Fallible<_>>()?;
-        let runs = DVector::from_iterator(
-            stages.len(),
-            stages.iter().filter_map(|stage| stage["runs"]["succeeded"].as_f64()),
-        );
-        let bends = |stage: &serde_json::Value, input: usize| {
-            stage["inputs"][format!("x{input}")]["effect"] == "nonlinear"
-        };
-        let found = stages.iter().filter(|stage| (1..=7).all(|input| bends(stage, input))).count();
+        let text = example("morris")? + &stage;
+        let studies: Vec<Finished> =
+            options.seeds(100).map(|seed| Finished::builtin(seed, &text, 2)).collect::<Fallible<_>>()?;
+        let runs = DVector::from_vec(studies.iter().map(|study| study.record().runs.len() as f64).collect());
+        let bends = |study: &Finished, input: usize| matches!(study.answer(), Answer::Screening(found) if found.inputs[input - 1].effect == Influence::Nonlinear);
+        let found = studies.iter().filter(|study| (1..=7).all(|input| bends(study, input))).count();
         let spared =
-            mean(stages.iter().flat_map(|stage| (8..=20).map(|input| f64::from(!bends(stage, input)))));
+            mean(studies.iter().flat_map(|study| (8..=20).map(|input| f64::from(!bends(study, input)))));
         println!(
             "| {method} | {:.0} ({:.0}) | {found} of {} | {spared:.2} |",
             runs.mean(),
             runs.variance().sqrt(),
-            stages.len()
+            studies.len()
         );
     }
     Ok(())

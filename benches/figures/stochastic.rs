@@ -8,7 +8,7 @@ use calibrant_emulator::{NoiseModel, Points, Process, Recipe};
 use calibrant_worker::builtin::evaluate;
 use serde_json::json;
 
-use crate::study::{Trial, example};
+use crate::in_process::{Finished, example};
 use crate::{Fallible, Options, mean, median, rivals, timed};
 
 /// Runs of Yuan and Wahba's function.
@@ -105,11 +105,9 @@ pub(crate) fn dimerisation(options: &Options) -> Fallible {
             .concat();
         let rest =
             "[simulator]\nbuiltin = 'dimerisation'\n[[stage]]\ngoal = 'calibrate'\nruns = 300\nbatch = 10";
-        let summary = Trial::new(seed, &format!("{start}[observations]\n{observations}{rest}"))?.run(10)?;
-        covered.push([0, 1].map(|rate| {
-            let marginal = &summary["stages"][0]["posterior"][format!("k{}", rate + 1)];
-            (marginal["q05"].as_f64()..=marginal["q95"].as_f64()).contains(&Some(TRUTH[rate]))
-        }));
+        let study = Finished::builtin(seed, &format!("{start}[observations]\n{observations}{rest}"), 10)?;
+        let posterior = &study.calibration()?.posterior;
+        covered.push([0, 1].map(|rate| (posterior[rate].q05..=posterior[rate].q95).contains(&TRUTH[rate])));
     }
     let count = |wanted: fn(&&[bool; 2]) -> bool| covered.iter().filter(wanted).count();
     println!(

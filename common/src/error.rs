@@ -1,7 +1,8 @@
 use std::fmt::{self, Display};
 use std::ops::Range;
 
-use miette::{Diagnostic, LabeledSpan, SourceCode};
+/// A longer line is not shown, since it would wrap and its marker would point at nothing.
+const LONGEST_LINE: usize = 400;
 
 /// A fault in what the user gave: where it is, what is wrong, and what to do.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -11,8 +12,8 @@ pub struct InputError(Box<Details>);
 struct Details {
     place: String,
     cause: String,
-    /// The file's text and the faulty part of it.
-    excerpt: Option<(String, Range<usize>)>,
+    /// The faulty line, and under it a marker of the faulty part.
+    excerpt: Option<String>,
 }
 
 impl InputError {
@@ -27,11 +28,24 @@ impl InputError {
         let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);
         let line = text[..start].matches('\n').count() + 1;
         let mut error = Self::new(format_args!("{file}:{line}"), cause);
-        if line_end - line_start < 400 {
-            error.0.excerpt =
-                Some((text.to_owned(), start..text.floor_char_boundary(span.end).clamp(start, line_end)));
+        if line_end - line_start < LONGEST_LINE {
+            let faulty = &text[start..text.floor_char_boundary(span.end).clamp(start, line_end)];
+            // Tabs are kept, so that the marker lines up however wide they are shown.
+            let indent: String = text[line_start..start]
+                .chars()
+                .map(|letter| if letter == '\t' { letter } else { ' ' })
+                .collect();
+            let marker = "^".repeat(faulty.trim_end().chars().count().max(1));
+            let margin = " ".repeat(line.to_string().len());
+            let whole = text[line_start..line_end].trim_end();
+            error.0.excerpt = Some(format!(" {line} | {whole}\n {margin} | {indent}{marker}"));
         }
         error
+    }
+
+    /// The message, and then the line that it is about.
+    pub fn with_excerpt(&self) -> String {
+        self.0.excerpt.iter().fold(self.to_string(), |message, excerpt| format!("{message}\n{excerpt}"))
     }
 }
 
@@ -43,13 +57,17 @@ impl Display for InputError {
 
 impl std::error::Error for InputError {}
 
-impl Diagnostic for InputError {
-    fn source_code(&self) -> Option<&dyn SourceCode> {
-        self.0.excerpt.as_ref().map(|(text, _)| text as &dyn SourceCode)
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    fn labels(&self) -> Option<Box<dyn Iterator<Item = LabeledSpan> + '_>> {
-        let (_, span) = self.0.excerpt.as_ref()?;
-        Some(Box::new(std::iter::once(LabeledSpan::at(span.clone(), "here"))))
+    #[test]
+    fn the_marker_stands_under_the_faulty_part() {
+        let text = "name = 'a'\r\nµ = { min = oops }\r\nseed = 1";
+        let start = text.find("oops").unwrap();
+        assert_eq!(
+            InputError::within("study.toml", text, start..start + 4, "no number").with_excerpt(),
+            "study.toml:2: no number\n 2 | µ = { min = oops }\n   |             ^^^^"
+        );
     }
 }

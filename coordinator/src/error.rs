@@ -1,6 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use calibrant_common::InputError;
+use calibrant_planner::CannotPredict;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -21,6 +22,12 @@ pub enum Error {
     Network(String),
     #[error("the coordinator has stopped")]
     Stopped,
+}
+
+impl From<CannotPredict> for Error {
+    fn from(error: CannotPredict) -> Self {
+        Self::NotNow(error.to_string())
+    }
 }
 
 impl Error {

@@ -7,14 +7,15 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
+use calibrant_planner::Phase;
 use calibrant_proto::v1::StudyStatus;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::Handle;
 use crate::scheduler::WorkerView;
-use crate::shell::Totals;
-use crate::{Handle, Phase};
+use crate::shell::{Totals, state};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -40,7 +41,7 @@ fn registry(totals: &Totals) -> Registry {
         |count: fn(&StudyStatus) -> u32| totals.studies.iter().map(|study| count(study) as usize).sum();
     let workers = |count: fn(&WorkerView) -> usize| totals.workers.iter().map(count).sum();
     let in_phase = |phase: Phase| {
-        (phase.name(), totals.studies.iter().filter(|study| study.state() == phase.into()).count())
+        (phase.name(), totals.studies.iter().filter(|study| study.state() == state(phase)).count())
     };
     let families = [
         ("studies", "Studies by state", Phase::ALL.map(in_phase).to_vec()),

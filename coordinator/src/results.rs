@@ -5,9 +5,13 @@ use std::path::Path;
 
 use calibrant_common::study::{Goal, RUN_COLUMNS};
 use calibrant_common::table::Writer;
-use serde_json::{Map, Value, json};
+use calibrant_planner::StudyRecord;
+use calibrant_planner::findings::Summary;
+use calibrant_proto::v1;
+use calibrant_report::{Attempt, Outcome};
+use serde_json::Value;
 
-use crate::{Error, StudyRecord};
+use crate::Error;
 
 /// The files of samples, each from the last finished stage with its goal.
 const SAMPLE_FILES: [(Goal, &str); 3] = [
@@ -16,12 +20,14 @@ const SAMPLE_FILES: [(Goal, &str); 3] = [
     (Goal::Optimise, "near_optimal.csv"),
 ];
 const FORECAST_FILE: &str = "forecast.csv";
-const SUMMARY_FILE: &str = "summary.json";
+pub const SUMMARY_FILE: &str = "summary.json";
+pub const RUNS_FILE: &str = "runs.csv";
+pub const REPORT_FILE: &str = "report.html";
 
 /// The name and content of each result file that the study has so far.
 pub fn files(record: &StudyRecord) -> io::Result<Vec<(&'static str, Vec<u8>)>> {
-    let mut files =
-        vec![("runs.csv", runs(record)?), (SUMMARY_FILE, format!("{:#}\n", summary(record)).into_bytes())];
+    let summary = serde_json::to_string_pretty(&Summary::of(record))? + "\n";
+    let mut files = vec![(RUNS_FILE, runs(record)?), (SUMMARY_FILE, summary.into_bytes())];
     for (goal, name) in SAMPLE_FILES {
         let stages = record.study.stages.iter().zip(&record.stages).filter(|(stage, _)| stage.goal == goal);
         if let Some(conclusion) = stages.filter_map(|(_, stage)| stage.conclusion.as_ref()).next_back() {
@@ -48,21 +54,45 @@ pub fn forecast(record: &StudyRecord) -> io::Result<Option<Vec<u8>>> {
         "discrepancy_share",
         "adjustment",
     ];
-    let latest = record
-        .stages
-        .iter()
-        .rev()
-        .find_map(|stage| stage.conclusion.as_ref()?.findings.get("forecast")?.as_object());
-    let Some(outputs) = latest else { return Ok(None) };
+    let conclusions = record.stages.iter().rev().filter_map(|stage| stage.conclusion.as_ref());
+    let mut forecasts = conclusions.map(|conclusion| &conclusion.findings.forecast);
+    let Some(outputs) = forecasts.find(|forecast| !forecast.is_empty()) else { return Ok(None) };
     let mut content = Vec::new();
     let mut writer = Writer::new(&mut content, ["output"].into_iter().chain(COLUMNS))?;
     for (name, found) in outputs {
         writer.text(name)?;
-        writer.numbers(&COLUMNS.map(|column| found[column].as_f64().unwrap_or(f64::NAN)))?;
+        writer.numbers(&[found.mean, found.sd, found.q05, found.q50, found.q95])?;
+        writer.numbers(&[
+            found.parameters_share,
+            found.emulator_share,
+            found.noise_share,
+            found.discrepancy_share,
+        ])?;
+        writer.numbers(&[found.adjustment])?;
         writer.end_row()?;
     }
     writer.finish()?;
     Ok(Some(content))
+}
+
+/// The content of `report.html`. A stage that is under way is shown as it stands.
+pub fn report(record: &StudyRecord, attempts: &[v1::Attempt]) -> Vec<u8> {
+    calibrant_report::document(record, &report_attempts(attempts)).into_bytes()
+}
+
+pub(crate) fn report_attempts(attempts: &[v1::Attempt]) -> Vec<Attempt<'_>> {
+    attempts.iter().map(report_attempt).collect()
+}
+
+fn report_attempt(attempt: &v1::Attempt) -> Attempt<'_> {
+    let outcome = match attempt.outcome() {
+        v1::Outcome::Succeeded => Outcome::Succeeded,
+        v1::Outcome::Failed => Outcome::Failed,
+        v1::Outcome::Abandoned => Outcome::Abandoned,
+        _ => Outcome::Pending,
+    };
+    let v1::Attempt { run, worker, started, finished, message, log, .. } = attempt;
+    Attempt { run: *run, worker, outcome, started: *started, finished: *finished, message, log }
 }
 
 /// Refuses a folder that holds the results of a study other than `name`.
@@ -117,34 +147,4 @@ fn runs(record: &StudyRecord) -> io::Result<Vec<u8>> {
     }
     writer.finish()?;
     Ok(content)
-}
-
-/// The content of `summary.json`.
-pub fn summary(record: &StudyRecord) -> Value {
-    let tally = |stage| {
-        let (succeeded, failed) = record.tally(stage);
-        json!({ "succeeded": succeeded, "failed": failed })
-    };
-    let stage = |index: usize| {
-        let conclusion = record.stages[index].conclusion.as_deref();
-        let mut fields = Map::new();
-        fields.insert("goal".to_owned(), record.study.stages[index].goal.name().into());
-        fields.insert(
-            "stopped_because".to_owned(),
-            json!(conclusion.map(|conclusion| &conclusion.stopped_because)),
-        );
-        fields.insert("runs".to_owned(), tally(Some(index)));
-        fields.extend(conclusion.into_iter().flat_map(|conclusion| conclusion.findings.clone()));
-        fields.insert(
-            "warnings".to_owned(),
-            json!(conclusion.map_or(&[][..], |conclusion| &conclusion.warnings)),
-        );
-        Value::Object(fields)
-    };
-    let stages: Vec<Value> = (0..record.stages.len()).map(stage).collect();
-    let mut summary = json!({ "name": record.study.name, "state": record.phase.name(), "runs": tally(None), "stages": stages });
-    if !record.message.is_empty() {
-        summary["error"] = record.message.as_str().into();
-    }
-    summary
 }

@@ -21,7 +21,7 @@ use crate::scheduler::Rules;
 use crate::service::{Gate, Role, StudiesService, WorkersService};
 use crate::shell::Shell;
 use crate::slurm::Allocation;
-use crate::{Error, Handle, OwnCertificate, SlurmSettings, Store, WORKER_FILE, metrics, report};
+use crate::{Error, Handle, OwnCertificate, SlurmSettings, Store, WORKER_FILE, live_page, metrics};
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -101,7 +101,7 @@ impl Coordinator {
             let ((listener, address), token) =
                 (listen(page, None).await?, format!("{:032x}", rand::random::<u128>()));
             link = Some(format!("http://{}/?token={token}", advertised(None, address)));
-            let routes = report::live::routes(handle.clone(), token)?;
+            let routes = live_page::routes(handle.clone(), token)?;
             servers.spawn(async { drop(axum::serve(listener, routes).await) });
         }
         let advertised = advertised(settings.advertise.as_deref(), address);

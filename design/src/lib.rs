@@ -2,6 +2,29 @@
 //!
 //! The crate is plain mathematics on the unit cube: no I/O, clock or global random state. The same
 //! arguments and seed give the same answer whatever the number of threads.
+//!
+//! A calibration by EIVAR, of a simulator whose one output was measured as 2 ± 0.01:
+//!
+//! ```
+//! use calibrant_design::{Acquisition, Cube, Directions, Errors, Imputation, Measurements, Random};
+//! use calibrant_emulator::{Points, Recipe};
+//!
+//! let simulate = |x: &[f64]| (3.0 * x[0]).exp();
+//! let directions = Directions::outputs(Measurements::new(vec![2.0], Errors::Independent(vec![1e-4]))?);
+//! let random = &mut Random::new(1, 0);
+//! let mut runs = Points::from_rows(1, [[0.0], [0.35], [0.65], [1.0]]);
+//! for _ in 0..3 {
+//!     let outputs: Vec<f64> = runs.iter().map(simulate).collect();
+//!     let emulators = [Recipe::default().fit(&runs, &outputs, None)?];
+//!     let surrogate = directions.surrogate(&emulators);
+//!     let search = surrogate.survey(&Cube(1), None, random).search(&Cube(1), 500, 100, random);
+//!     let method = (Acquisition::Eivar, Imputation::KrigingBeliever);
+//!     runs.append(&search.choose(&surrogate, method, &Points::new(1), &runs, 1)?);
+//! }
+//! // The runs close in on the input that gives the measurement.
+//! assert!((runs[6][0] - 2f64.ln() / 3.0).abs() < 0.01);
+//! # Ok::<(), calibrant_emulator::Error>(())
+//! ```
 
 mod acquisition;
 mod calibration;

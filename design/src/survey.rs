@@ -16,9 +16,9 @@ const UNIFORM_SHARE: f64 = 0.15;
 const ENOUGH: f64 = 150.0;
 const MOST_ROUNDS: u32 = 12;
 
-/// What is believed at one point, in logs.
+/// What a survey sums, at one point and in logs.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Reading {
+pub(crate) struct Integrands {
     /// The answer's density there.
     pub(crate) mass: f64,
     /// How much a run nearby could matter.
@@ -33,7 +33,7 @@ pub struct Survey {
     pub(crate) points: Points,
     log_prior: Vec<f64>,
     pub(crate) log_proposal: Vec<f64>,
-    /// Importance weights for the prior times each of a [`Reading`]'s parts.
+    /// Importance weights for the prior times each of the [`Integrands`].
     pub(crate) log_mass: Vec<f64>,
     log_doubt: Vec<f64>,
     log_error: Vec<f64>,
@@ -44,7 +44,7 @@ impl Survey {
     /// Starts from the proposal that an earlier survey left.
     pub(crate) fn take(
         domain: &dyn Domain,
-        read: &dyn Fn(&Points) -> Vec<Reading>,
+        read: &dyn Fn(&Points) -> Vec<Integrands>,
         earlier: Option<&Mixture>,
         random: &mut Random,
     ) -> Self {
@@ -67,16 +67,18 @@ impl Survey {
 
     fn draw(
         domain: &dyn Domain,
-        read: &dyn Fn(&Points) -> Vec<Reading>,
+        read: &dyn Fn(&Points) -> Vec<Integrands>,
         proposal: Mixture,
         random: &mut Random,
     ) -> Self {
         let points = proposal.draw(POINTS, random);
         let snapped = domain.snapped(&points);
         let log_proposal = proposal.log_density(&points);
-        let (log_prior, readings) = (domain.log_prior(&snapped), read(&snapped));
-        let weigh = |part: fn(&Reading) -> f64| {
-            (0..POINTS).map(|point| log_prior[point] - log_proposal[point] + part(&readings[point])).collect()
+        let (log_prior, integrands) = (domain.log_prior(&snapped), read(&snapped));
+        let weigh = |part: fn(&Integrands) -> f64| {
+            (0..POINTS)
+                .map(|point| log_prior[point] - log_proposal[point] + part(&integrands[point]))
+                .collect()
         };
         let (log_mass, log_doubt, log_error) =
             (weigh(|at| at.mass), weigh(|at| at.doubt), weigh(|at| at.error));

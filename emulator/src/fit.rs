@@ -1,6 +1,6 @@
 //! Estimates what a recipe leaves open, by restricted likelihood under weak priors.
 
-use crate::search::{NUGGET_SHARES, Search};
+use crate::hyperparameters::{Fitting, NUGGET_SHARES};
 use crate::{Covariance, Error, Kernel, Mean, NoiseModel, Points, Prior, Process, Sites, stepwise};
 
 /// How the regression terms are chosen.
@@ -104,7 +104,7 @@ impl Recipe {
 
     fn estimate(&self, inputs: &Points, outputs: &[f64], earlier: Option<&Prior>) -> Result<Prior, Error> {
         let (mean, active) = self.structure(inputs, outputs);
-        let search = |active: Vec<usize>| Search::new(self, inputs, outputs, mean.clone(), active);
+        let search = |active: Vec<usize>| Fitting::new(self, inputs, outputs, mean.clone(), active);
         let full =
             search(active.clone()).best(earlier.map(|prior| &prior.covariance)).ok_or(Error::Singular)?;
         if self.trend != Trend::Stepwise || self.active.is_some() || self.lengths.is_some() {

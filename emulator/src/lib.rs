@@ -6,11 +6,26 @@
 //!
 //! The crate is plain mathematics: no I/O, clock or random state. Inputs are expected on the unit
 //! cube, and results do not depend on the number of threads.
+//!
+//! ```
+//! use calibrant_emulator::{Points, Recipe};
+//!
+//! let simulate = |x: &[f64]| (6.0 * x[0]).sin();
+//! let inputs = Points::from_rows(1, (0..10).map(|run| [f64::from(run) / 9.0]));
+//! let outputs: Vec<f64> = inputs.iter().map(simulate).collect();
+//! let emulator = Recipe::default().fit(&inputs, &outputs, None)?;
+//!
+//! let prediction = emulator.predict(&Points::from_rows(1, [[0.5]]));
+//! let error = (prediction.means[0] - simulate(&[0.5])).abs();
+//! assert!(error < 1e-3 && error < 3.0 * prediction.variances[0].sqrt());
+//! # Ok::<(), calibrant_emulator::Error>(())
+//! ```
 
 mod components;
 mod diagnostics;
 mod error;
 mod fit;
+mod hyperparameters;
 mod joint;
 mod kernel;
 mod likelihood;
@@ -20,7 +35,6 @@ mod noise;
 mod optimise;
 mod points;
 mod process;
-mod search;
 #[doc(hidden)]
 pub mod simd;
 mod stepwise;

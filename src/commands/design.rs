@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use calibrant_common::study::{self, Guess};
 use calibrant_common::table::Writer;
 use calibrant_common::{Study, limits};
-use calibrant_coordinator::Blueprint;
+use calibrant_planner::DesignSpec;
 use clap::Args;
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
@@ -46,9 +46,8 @@ impl Design {
         if let Some(cause) = self.kind.fault(runs, replicates, &guess, study.space.dimension()) {
             return Err(Failure::bad_input(cause));
         }
-        let blueprint =
-            Blueprint { design: self.kind, runs, replicates: replicates.unwrap_or(1), guess: &guess };
-        let points = blueprint.points(&study, self.seed.unwrap_or(study.seed));
+        let spec = DesignSpec { design: self.kind, runs, replicates: replicates.unwrap_or(1), guess: &guess };
+        let points = spec.points(&study, self.seed.unwrap_or(study.seed));
         if points.len() < runs {
             note(format!("The fullest grid has {} runs.", points.len()));
         }

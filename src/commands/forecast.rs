@@ -1,6 +1,7 @@
 use std::io::Write;
 
-use calibrant_coordinator::{provisional, results};
+use calibrant_coordinator::results;
+use calibrant_planner::provisional;
 use clap::Args;
 
 use super::local::Local;

@@ -1,14 +1,15 @@
 //! A study file and its folder on this machine.
 
+use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use calibrant_common::study::KnownRun;
 use calibrant_common::table::Table;
 use calibrant_common::{Study, did_you_mean};
-use calibrant_coordinator::{
-    CLIENT_FILE, Coordinator, Error, Phase, Settings, Store, StudyRecord, report, results,
-};
+use calibrant_coordinator::{CLIENT_FILE, Coordinator, Error, Settings, Store, results, snapshot};
+use calibrant_planner::findings::Summary;
+use calibrant_planner::{Phase, Predictor, StudyRecord};
 use calibrant_proto::v1::{Attempt, StudyRequest};
 use clap::Args;
 
@@ -38,9 +39,26 @@ impl Local {
         let (study, folder) = self.load()?;
         match Store::exists(&folder).then(|| Store::open(&folder)) {
             None => Ok(StudyRecord::new(study)),
-            Some(Err(Error::Locked(_))) => from_coordinator(Arc::unwrap_or_clone(study), &folder).await,
+            Some(Err(Error::Locked(_))) => from_coordinator(study, &folder).await,
             Some(store) => Ok(store?.view(study)?),
         }
+    }
+}
+
+/// Which stage's model answers.
+#[derive(Args)]
+pub(super) struct StageChoice {
+    /// Use the model of this stage, counted from 1 [default: the last that has fitted one]
+    #[arg(long, value_name = "N")]
+    stage: Option<NonZero<usize>>,
+}
+
+impl StageChoice {
+    pub(super) fn predictor(&self, record: &StudyRecord) -> Result<Predictor, Failure> {
+        Ok(match self.stage {
+            Some(stage) => Predictor::of_stage(record, stage.get() - 1)?,
+            None => Predictor::new(record)?,
+        })
     }
 }
 
@@ -61,16 +79,21 @@ pub(super) fn write_results(
 ) -> Result<Vec<&'static str>, Failure> {
     let files = results::files(record)?;
     results::write(folder, &files)?;
-    let drawn = record.phase.has_ended().then(|| report::file(record, attempts));
+    let drawn = record.phase.has_ended().then(|| (results::REPORT_FILE, results::report(record, attempts)));
     drawn.iter().try_for_each(|(name, content)| results::write_one(folder, name, content))?;
     Ok(files.into_iter().chain(drawn).map(|(name, _)| name).collect())
 }
 
-/// The study, with the runs that the folder's live coordinator has so far as previous runs.
-async fn from_coordinator(mut study: Study, folder: &Path) -> Result<StudyRecord, Failure> {
-    let files =
-        remote::export(&mut remote::connect(&folder.join(CLIENT_FILE)).await?, &study.name, &["runs.csv"])
-            .await?;
+/// The record that the folder's live coordinator has. If the study's files have changed since it
+/// started, its stages no longer apply, and its runs serve as previous runs.
+async fn from_coordinator(study: Arc<Study>, folder: &Path) -> Result<StudyRecord, Failure> {
+    let client = &mut remote::connect(&folder.join(CLIENT_FILE)).await?;
+    let sent = remote::export(client, &study.name, &[snapshot::FILE]).await?;
+    if let Some(record) = sent.first().and_then(|(_, content)| snapshot::read(content, &study)) {
+        return Ok(record);
+    }
+    let files = remote::export(client, &study.name, &[results::RUNS_FILE]).await?;
+    let mut study = Arc::unwrap_or_clone(study);
     for (name, content) in &files {
         study.previous_runs.extend(KnownRun::read(
             &Table::parse(name, content, &study.columns())?,
@@ -108,7 +131,7 @@ pub(super) async fn through_coordinator<T>(
     match record.phase {
         Phase::Finished => note(format!(
             "{}\nThe study has finished, and its results are in {}.",
-            findings(&results::summary(&record)),
+            findings(&Summary::of(&record)),
             folder.display()
         )),
         Phase::Failed if answer.is_ok() => return Err(Failure::failed(record.message)),

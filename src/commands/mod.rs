@@ -1,7 +1,7 @@
 //! One file for each command.
 
-mod aids;
 mod check;
+mod completions;
 mod control;
 mod coordinator;
 mod credentials;
@@ -16,6 +16,7 @@ mod predict;
 mod remote;
 mod report;
 mod run;
+mod schema;
 mod sensitivity;
 mod status;
 mod submit;
@@ -58,8 +59,8 @@ pub(crate) enum Command {
     Cancel(control::Control),
     Logs(logs::Logs),
     Export(export::Export),
-    Completions(aids::Completions),
-    Schema(aids::Schema),
+    Completions(completions::Completions),
+    Schema(schema::Schema),
 }
 
 impl Command {

@@ -3,11 +3,10 @@ use std::path::PathBuf;
 
 use calibrant_common::table::{Table, Writer};
 use calibrant_common::{Point, Study, limits};
-use calibrant_coordinator::{Predictor, Scrutiny};
-use calibrant_proto::v1;
+use calibrant_planner::{PointPrediction, Predictor};
 use clap::Args;
 
-use super::local::{Local, output_named};
+use super::local::{Local, StageChoice, output_named};
 use crate::failure::Failure;
 
 /// Joint answers take the square of the points in memory, and the cube in time.
@@ -31,6 +30,8 @@ pub(crate) struct Predict {
     /// Add an output's covariance with each of the points, as NAME.cov1, NAME.cov2, …
     #[arg(long, value_name = "NAME")]
     covariance: Option<String>,
+    #[command(flatten)]
+    stage: StageChoice,
 }
 
 /// Further columns, each with its name and a value for every point.
@@ -49,17 +50,13 @@ impl Predict {
             )));
         }
         let covaried = self.covariance.as_ref().map(|name| output_named(study, name)).transpose()?;
-        let (predictor, scrutiny) =
-            (Predictor::new(&record)?, (joint || self.detail).then(|| Scrutiny::new(&record)).transpose()?);
+        let predictor = self.stage.predictor(&record)?;
 
         let mut writer = None;
         let parts =
             points.chunks(if joint { MOST_JOINT } else { limits::predicted_points(study.outputs.len()) });
         for points in parts.chain(points.is_empty().then_some(&[][..])) {
-            let extra = scrutiny
-                .as_ref()
-                .map(|scrutiny| self.extra_columns(study, scrutiny, covaried, points))
-                .unwrap_or_default();
+            let extra = self.extra_columns(study, &predictor, covaried, points);
             let writer = match &mut writer {
                 Some(writer) => writer,
                 None => writer.insert(Writer::new(std::io::stdout(), header(study, &extra))?),
@@ -76,24 +73,24 @@ impl Predict {
     fn extra_columns(
         &self,
         study: &Study,
-        scrutiny: &Scrutiny,
+        predictor: &Predictor,
         covaried: Option<usize>,
         points: &[Point],
     ) -> Columns {
         let mut columns = Columns::new();
+        let draws = (self.draws > 0).then(|| predictor.realisations(points, self.draws.into()));
+        let mut draws = draws.into_iter().flatten();
         for (output, name) in study.outputs.iter().enumerate() {
             let numbered = |kind: &str, lists: Vec<Vec<f64>>| {
                 (1..).map(|number| format!("{name}.{kind}{number}")).zip(lists).collect::<Columns>()
             };
             if self.detail {
-                columns.push((format!("{name}.resolution"), scrutiny.resolution(output, points)));
-                columns.push((format!("{name}.implausibility"), scrutiny.implausibility(output, points)));
+                columns.push((format!("{name}.resolution"), predictor.resolution(output, points)));
+                columns.push((format!("{name}.implausibility"), predictor.implausibility(output, points)));
             }
-            if self.draws > 0 {
-                columns.extend(numbered("draw", scrutiny.realisations(output, points, self.draws.into())));
-            }
+            columns.extend(numbered("draw", draws.next().unwrap_or_default()));
             if covaried == Some(output) {
-                columns.extend(numbered("cov", scrutiny.covariance(output, points)));
+                columns.extend(numbered("cov", predictor.covariance(output, points)));
             }
         }
         columns
@@ -116,7 +113,7 @@ fn write_prediction(
     writer: &mut Writer<impl Write>,
     study: &Study,
     point: &Point,
-    prediction: &v1::Prediction,
+    prediction: &PointPrediction,
 ) -> std::io::Result<()> {
     writer.numbers(&point.0)?;
     for (output, (mean, sd)) in prediction.means.iter().zip(&prediction.sds).enumerate() {

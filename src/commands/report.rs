@@ -1,4 +1,6 @@
-use calibrant_coordinator::{CLIENT_FILE, Error, Store, StudyRecord, report, results};
+use calibrant_coordinator::results::{self, REPORT_FILE};
+use calibrant_coordinator::{CLIENT_FILE, Error, Store};
+use calibrant_planner::StudyRecord;
 use clap::Args;
 
 use super::local::Local;
@@ -20,20 +22,20 @@ impl Report {
     pub(super) async fn execute(self) -> Result<(), Failure> {
         let (study, folder) = self.local.load()?;
         let content = match Store::exists(&folder).then(|| Store::open(&folder)) {
-            None => report::file(&StudyRecord::new(study), &[]).1,
+            None => results::report(&StudyRecord::new(study), &[]),
             Some(Err(Error::Locked(_))) => {
                 let client = &mut remote::connect(&folder.join(CLIENT_FILE)).await?;
-                remote::export(client, &study.name, &[report::FILE]).await?.pop().unwrap_or_default().1
+                remote::export(client, &study.name, &[REPORT_FILE]).await?.pop().unwrap_or_default().1
             }
             Some(store) => {
                 let store = store?;
                 let record = store.view(study)?;
                 let attempts = store.attempts_for_report(&record)?;
                 drop(store);
-                report::file(&record, &attempts).1
+                results::report(&record, &attempts)
             }
         };
-        results::write_one(&folder, report::FILE, &content)?;
-        Ok(say(folder.join(report::FILE).display())?)
+        results::write_one(&folder, REPORT_FILE, &content)?;
+        Ok(say(folder.join(REPORT_FILE).display())?)
     }
 }

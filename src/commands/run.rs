@@ -2,7 +2,9 @@ use std::num::NonZero;
 use std::path::Path;
 use std::time::Duration;
 
-use calibrant_coordinator::{Coordinator, Handle, Phase, Settings, Store, StudyRecord, results};
+use calibrant_coordinator::{Coordinator, Handle, Settings, Store};
+use calibrant_planner::findings::{Summary, Tally};
+use calibrant_planner::{Phase, StudyRecord};
 use clap::Args;
 
 use super::local::{Local, write_results};
@@ -39,7 +41,7 @@ impl Run {
         let mut outcome = Ok(());
         if record.phase != Phase::Finished {
             if !record.runs.is_empty() {
-                let (succeeded, failed) = record.tally(None);
+                let Tally { succeeded, failed } = record.tally(None);
                 note(format!("Resuming after {}.", display::counted(succeeded + failed, "run")));
             }
             coordinator.link().inspect(|link| note(format!("Watch it at {link}")));
@@ -88,7 +90,7 @@ fn finish(
     }
     outcome?;
     if record.phase == Phase::Finished {
-        say(display::findings(&results::summary(record)))?;
+        say(display::findings(&Summary::of(record)))?;
     }
     note(format!("Results are in {}: {}", folder.display(), names.join(", ")));
     match record.phase {

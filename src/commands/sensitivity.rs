@@ -1,5 +1,5 @@
 use calibrant_common::table::Writer;
-use calibrant_coordinator::Scrutiny;
+use calibrant_planner::sensitivities;
 use clap::Args;
 
 use super::local::{Local, output_named};
@@ -27,18 +27,20 @@ impl Sensitivity {
         let names = if self.output.is_empty() { &study.outputs } else { &self.output };
         let outputs: Vec<usize> =
             names.iter().map(|name| output_named(study, name)).collect::<Result<_, _>>()?;
-        let scrutiny = Scrutiny::new(&record)?;
+        let found = sensitivities(&record, &outputs)?;
         let mut writer = Writer::new(std::io::stdout(), ["output", "parameter"].into_iter().chain(COLUMNS))?;
-        for (name, output) in names.iter().zip(outputs) {
-            let Some(found) = scrutiny.sensitivity(output) else {
+        for (name, found) in names.iter().zip(found) {
+            let Some(found) = found else {
                 note(format!("`{name}` has too few usable values, and is left out."));
                 continue;
             };
-            for parameter in study.space.names() {
+            for (parameter, one) in study.space.names().zip(found) {
                 writer.text(name)?;
                 writer.text(parameter)?;
-                writer
-                    .numbers(&COLUMNS.map(|column| found[parameter][column].as_f64().unwrap_or(f64::NAN)))?;
+                for index in [one.first, one.total] {
+                    writer.numbers(&[index.estimate, index.interval.0, index.interval.1])?;
+                }
+                writer.numbers(&[one.length.unwrap_or(f64::NAN), one.relevance])?;
                 writer.end_row()?;
             }
         }

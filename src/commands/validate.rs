@@ -1,15 +1,15 @@
 use std::path::PathBuf;
 
 use calibrant_common::study::KnownRun;
-use calibrant_coordinator::Scrutiny;
+use calibrant_planner::ValidationMethod;
+use calibrant_planner::findings::Soundness;
 use clap::Args;
-use serde_json::Value;
 
-use super::local::Local;
+use super::local::{Local, StageChoice};
 use crate::display::{Grid, rounded, say};
 use crate::failure::Failure;
 
-/// Check each output's emulator, by leave-one-out or on held-out runs
+/// Check the emulator on each output, by leave-one-out or on held-out runs
 #[derive(Args)]
 #[command(after_help = "Example:\n  calibrant validate study.toml --runs held-out.csv")]
 pub(crate) struct Validate {
@@ -21,6 +21,8 @@ pub(crate) struct Validate {
     /// Print JSON, with every run's errors
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    stage: StageChoice,
 }
 
 const LEGEND: &str = "\
@@ -35,9 +37,9 @@ impl Validate {
         if held_out.as_ref().is_some_and(|runs| !runs.iter().any(KnownRun::succeeded)) {
             return Err(Failure::bad_input("the held-out table has no run with an output"));
         }
-        let report = Scrutiny::new(&record)?.validate(held_out.as_deref());
+        let report = self.stage.predictor(&record)?.validate(held_out.as_deref());
         if self.json {
-            return Ok(say(format!("{report:#}"))?);
+            return Ok(say(serde_json::to_string_pretty(&report).map_err(Failure::failed)?)?);
         }
         let mut grid = Grid::new(&[
             "output",
@@ -51,26 +53,29 @@ impl Validate {
             "lost matches",
             "verdict",
         ]);
-        for (name, one) in report["outputs"].as_object().into_iter().flatten() {
-            let figure = |key: &str| one[key].as_f64().map_or("-".to_owned(), |value| rounded(value, 3));
-            let count = |value: &Value| value.as_u64().map_or("-".to_owned(), |count| count.to_string());
-            let verdict = match one["verdict"].as_str().unwrap_or("") {
-                "widened" => format!("widen sd {}-fold", figure("widening")),
-                other => other.to_owned(),
+        let figure = |value: f64| if value.is_finite() { rounded(value, 3) } else { "-".to_owned() };
+        for (name, one) in &report.outputs {
+            let verdict = match one.verdict {
+                Soundness::Widened => format!("widen sd {}-fold", figure(one.widening)),
+                other => other.name().to_owned(),
             };
             grid.row(vec![
                 name.clone(),
-                count(&one["runs"]),
-                figure("rmse"),
-                figure("standardised_mse"),
-                figure("coverage"),
-                format!("{} / {}", figure("mahalanobis"), one["mahalanobis_expected"]),
-                figure("nlpd"),
-                figure("dawid"),
-                count(&one["wrongly_ruled_out"]),
+                one.runs.to_string(),
+                figure(one.rmse),
+                figure(one.standardised_mse),
+                figure(one.coverage),
+                format!("{} / {}", figure(one.mahalanobis), one.mahalanobis_expected),
+                figure(one.nlpd),
+                figure(one.dawid),
+                one.wrongly_ruled_out.map_or("-".to_owned(), |count| count.to_string()),
                 verdict,
             ]);
         }
-        Ok(say(format!("Diagnostics, {}:\n\n{grid}\n{LEGEND}", report["method"].as_str().unwrap_or("")))?)
+        let method = match report.method {
+            ValidationMethod::LeaveOneOut => "leave-one-out",
+            ValidationMethod::HeldOut => "held-out",
+        };
+        Ok(say(format!("Diagnostics, {method}:\n\n{grid}\n{LEGEND}"))?)
     }
 }

@@ -2,6 +2,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use calibrant_coordinator::results;
+use calibrant_planner::findings::Summary;
 use calibrant_proto::v1::event::Event;
 use calibrant_proto::v1::{State, StudyStatus, WatchRequest};
 use clap::Args;
@@ -30,7 +31,7 @@ impl Watch {
 /// Follows a study, through restarts of its coordinator, and writes its files into `folder`.
 pub(super) async fn until_it_ends(remote: &Remote, name: &str, folder: Option<&Path>) -> Result<(), Failure> {
     // With no folder to write into, the coordinator need not draw a report.
-    let wanted: &[&str] = if folder.is_some() { &[] } else { &["summary.json"] };
+    let wanted: &[&str] = if folder.is_some() { &[] } else { &[results::SUMMARY_FILE] };
     let mut complaint = String::new();
     let (status, files) = loop {
         match follow(remote, name, wanted).await {
@@ -48,11 +49,12 @@ pub(super) async fn until_it_ends(remote: &Remote, name: &str, folder: Option<&P
     })?;
     match status.state() {
         State::Finished => {
-            let summary = files
-                .iter()
-                .find(|(name, _)| name == "summary.json")
-                .and_then(|(_, content)| serde_json::from_slice(content).ok());
-            Ok(say(display::findings(&summary.unwrap_or_default()))?)
+            let summary = files.iter().find(|(name, _)| name == results::SUMMARY_FILE);
+            // A newer coordinator may have findings that this version cannot show.
+            match summary.and_then(|(_, content)| Summary::parse(content).ok()) {
+                Some(summary) => Ok(say(display::findings(&summary))?),
+                None => Ok(say("The study has finished. `calibrant export` brings its results.")?),
+            }
         }
         State::Failed => Err(Failure::failed(status.error)),
         _ => Err(Failure::failed(format!("the study was {}", state_name(&status)))),

@@ -1,170 +1,181 @@
 //! A study's summary in words and tables.
 
-use serde_json::Value;
+use calibrant_planner::findings::{
+    Answer, Calibration, Emulation, Findings, HistoryMatch, Marginal, Named, Optimisation, Optimum,
+    Screening, StageSummary, StopReason, Summary,
+};
 
 use super::{Grid, rounded};
 
-pub(crate) fn findings(summary: &Value) -> String {
-    let stages = summary["stages"].as_array().into_iter().flatten().enumerate();
-    let finished = stages.filter(|(_, stage)| !stage["stopped_because"].is_null());
-    finished.map(|(index, stage)| stage_findings(index + 1, stage)).collect::<Vec<_>>().join("\n")
+/// The result files hold the rest of a longer table.
+const MOST_ROWS: usize = 100;
+const MOST_EMULATORS: usize = 20;
+const MOST_OPTIMA: usize = 5;
+
+pub(crate) fn findings(summary: &Summary) -> String {
+    let stages = summary.stages.iter().zip(1..).filter_map(|(stage, number)| stage_findings(number, stage));
+    stages.collect::<Vec<_>>().join("\n")
 }
 
-fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or("")
-}
-
-fn figure(value: &Value) -> f64 {
-    value.as_f64().unwrap_or(f64::NAN)
-}
-
-fn stage_findings(number: usize, stage: &Value) -> String {
-    let reason = match text(&stage["stopped_because"]) {
-        "runs" => "its runs were spent",
-        "tolerance" => "it reached its tolerance",
-        "grid-exhausted" => "every combination of the integer parameters has been run",
-        "screened" => "every parameter has been judged",
-        "empty" => "nothing matches",
-        "forecasts-stable" => "its forecasts no longer change",
-        other => other,
+/// `None` until the stage has finished.
+fn stage_findings(number: usize, stage: &StageSummary) -> Option<String> {
+    let findings = stage.findings.as_ref()?;
+    let reason = match stage.stopped_because? {
+        StopReason::Runs => "its runs were spent",
+        StopReason::Tolerance => "it reached its tolerance",
+        StopReason::GridExhausted => "every combination of the integer parameters has been run",
+        StopReason::Screened => "every parameter has been judged",
+        StopReason::Empty => "nothing matches",
+        StopReason::ForecastsStable => "its forecasts no longer change",
+        StopReason::Unfinished => return None,
     };
-    let (runs, goal) = (&stage["runs"], text(&stage["goal"]));
     let mut lines = vec![format!(
-        "\nStage {number} ({goal}) stopped because {reason}: {} succeeded, {} failed.\n",
-        runs["succeeded"], runs["failed"]
+        "\nStage {number} ({}) stopped because {reason}: {} succeeded, {} failed.\n",
+        stage.goal.name(),
+        stage.runs.succeeded,
+        stage.runs.failed
     )];
-    if stage["posterior"].is_object() {
-        let fit = &stage["best_fit"];
-        lines.push(marginals(&stage["posterior"]).to_string());
-        lines.push(format!(
-            "Remaining uncertainty: {} (0 is exact, and under 0.05 is good)",
-            rounded(figure(&stage["remaining_uncertainty"]), 2)
-        ));
+    lines.extend(match &findings.answer {
+        Answer::Screening(screening) => vec![effects(screening).to_string()],
+        Answer::Emulation(emulation) => emulators(emulation),
+        Answer::HistoryMatch(matched) => region(matched),
+        Answer::Calibration(calibration) => posterior(calibration),
+        Answer::Optimisation(optimisation) => optima(optimisation),
+    });
+    lines.extend(additions(findings));
+    lines.extend(stage.warnings.iter().map(|warning| format!("Warning: {warning}")));
+    Some(lines.join("\n"))
+}
+
+fn posterior(calibration: &Calibration) -> Vec<String> {
+    let uncertainty = rounded(calibration.remaining_uncertainty, 2);
+    let mut lines = vec![
+        marginals(&calibration.posterior).to_string(),
+        format!("Remaining uncertainty: {uncertainty} (0 is exact, and under 0.05 is good)"),
+    ];
+    if let Some(fit) = &calibration.best_fit {
         lines.push(format!(
             "Best fit: chi-square {} for {} observations",
-            rounded(figure(&fit["chi_square"]), 3),
-            fit["observations"]
-        ));
-        lines.push(format!("Effective sample size: {}", stage["effective_sample_size"]));
-    }
-    if stage["ranges"].is_object() {
-        let (volume, error) =
-            (rounded(figure(&stage["volume"]), 3), rounded(figure(&stage["volume_error"]), 1));
-        lines.push(marginals(&stage["ranges"]).to_string());
-        lines.push(format!(
-            "Non-implausible share of the box: {volume} ± {error}, after {} waves",
-            stage["waves"]
-        ));
-        lines.push(format!(
-            "Share of it that may be wrong: {}",
-            rounded(figure(&stage["remaining_uncertainty"]), 2)
+            rounded(fit.chi_square, 3),
+            fit.observations
         ));
     }
-    if goal == "emulate" {
-        lines.push(emulators(&stage["emulators"]).to_string());
-        lines.push(format!(
-            "Remaining uncertainty: {} of the worst output's spread",
-            rounded(figure(&stage["remaining_uncertainty"]), 2)
-        ));
-    }
-    if stage["inputs"].is_object() {
-        lines.push(table("parameter", &stage["inputs"], &["effect", "mu_star", "sigma", "output"]));
-    }
-    if stage["best"].is_object() {
-        lines.extend(optima(stage));
-    }
-    for (name, size) in stage["errors"].as_object().into_iter().flatten() {
-        lines.push(format!("Estimated {}: {}", name.replace('_', " "), rounded(figure(size), 3)));
-    }
-    if stage["checks"].is_object() {
-        let checks = &stage["checks"];
-        lines.push(format!(
-            "On {} check runs, the emulator's 95% intervals held {:.0}% of the outputs.",
-            checks["runs"],
-            100.0 * figure(&checks["coverage"])
-        ));
-    }
-    if stage["forecast"].is_object() {
-        lines.push(format!("\n{}", table("forecast", &stage["forecast"], &["mean", "sd", "q05", "q95"])));
-    }
-    lines.extend(
-        stage["warnings"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .map(|warning| format!("Warning: {}", text(warning))),
-    );
-    lines.join("\n")
-}
-
-/// Some fields of the first hundred entries.
-fn table(title: &str, entries: &Value, keys: &[&str]) -> String {
-    let mut grid = Grid::new(&[&[title], keys].concat());
-    for (name, entry) in entries.as_object().into_iter().flatten().take(100) {
-        let cell =
-            |key: &&str| entry[*key].as_str().map_or_else(|| rounded(figure(&entry[*key]), 4), str::to_owned);
-        grid.row([name.clone()].into_iter().chain(keys.iter().map(cell)).collect());
-    }
-    grid.to_string()
-}
-
-fn optima(stage: &Value) -> Vec<String> {
-    let describe = |one: &Value| {
-        let each = one["parameters"]
-            .as_object()
-            .into_iter()
-            .flatten()
-            .map(|(name, value)| format!("{name} = {}", rounded(figure(value), 5)));
-        format!(
-            "{} = {}{} at {}",
-            text(&stage["output"]),
-            rounded(figure(&one["value"]), 6),
-            one["sd"].as_f64().map_or(String::new(), |sd| format!(" ± {}", rounded(sd, 2))),
-            each.collect::<Vec<_>>().join(", ")
-        )
-    };
-    let peaks = stage["optima"].as_array().map_or(&[][..], Vec::as_slice);
-    let mut lines = vec![
-        format!("Best run: {}", describe(&stage["best"])),
-        "The optimum may lie near, by the emulator:".to_owned(),
-    ];
-    lines.extend(peaks.iter().take(5).map(|peak| format!("  {}", describe(peak))));
+    lines.push(format!("Effective sample size: {}", calibration.effective_sample_size));
     lines
 }
 
-fn marginals(parameters: &Value) -> Grid {
-    let mut grid = Grid::new(&["parameter", "mean", "sd", "5%", "median", "95%"]);
-    for (name, marginal) in parameters.as_object().into_iter().flatten() {
-        // Enough digits to show the spread, however narrow it is.
-        let digits = Some((figure(&marginal["mean"]).abs() / figure(&marginal["sd"])).log10())
-            .filter(|digits| digits.is_finite())
-            .unwrap_or(2.0)
-            .clamp(2.0, 13.0) as usize
-            + 2;
-        let cell = |key: &str| {
-            if key == "sd" {
-                rounded(figure(&marginal[key]), 2)
-            } else {
-                rounded(figure(&marginal[key]), digits)
-            }
-        };
-        grid.row([name.clone()].into_iter().chain(["mean", "sd", "q05", "q50", "q95"].map(cell)).collect());
+/// Nothing for an empty region, which a warning explains.
+fn region(matched: &HistoryMatch) -> Vec<String> {
+    if matched.ranges.is_empty() {
+        return Vec::new();
+    }
+    vec![
+        marginals(&matched.ranges).to_string(),
+        format!(
+            "Non-implausible share of the box: {} ± {}, after {} waves",
+            rounded(matched.volume, 3),
+            rounded(matched.volume_error, 1),
+            matched.waves
+        ),
+        format!(
+            "Share of it that may be wrong: {}",
+            rounded(matched.remaining_uncertainty.unwrap_or(f64::NAN), 2)
+        ),
+    ]
+}
+
+/// The least accurate, by leave-one-out.
+fn emulators(emulation: &Emulation) -> Vec<String> {
+    let mut outputs: Vec<_> = emulation.emulators.iter().collect();
+    outputs.sort_by(|a, b| b.1.standardised_mse.total_cmp(&a.1.standardised_mse));
+    let mut grid = Grid::new(&["output", "typical error", "95% coverage", "verdict"]);
+    for (name, one) in outputs.into_iter().take(MOST_EMULATORS) {
+        grid.row(vec![
+            name.clone(),
+            rounded(one.rmse, 2),
+            rounded(one.coverage, 2),
+            one.verdict.name().to_owned(),
+        ]);
+    }
+    let uncertainty = rounded(emulation.remaining_uncertainty, 2);
+    vec![grid.to_string(), format!("Remaining uncertainty: {uncertainty} of the worst output's spread")]
+}
+
+fn effects(screening: &Screening) -> Grid {
+    let mut grid = Grid::new(&["parameter", "effect", "mu_star", "sigma", "output"]);
+    for (name, one) in screening.inputs.iter().take(MOST_ROWS) {
+        let effect = one.effect.name().to_owned();
+        grid.row(vec![
+            name.clone(),
+            effect,
+            rounded(one.mu_star, 4),
+            rounded(one.sigma, 4),
+            one.output.clone(),
+        ]);
     }
     grid
 }
 
-/// The twenty least accurate, by leave-one-out.
-fn emulators(outputs: &Value) -> Grid {
-    let mut outputs: Vec<(&String, &Value)> = outputs.as_object().into_iter().flatten().collect();
-    outputs.sort_by(|a, b| figure(&b.1["standardised_mse"]).total_cmp(&figure(&a.1["standardised_mse"])));
-    let mut grid = Grid::new(&["output", "typical error", "95% coverage", "verdict"]);
-    for (name, one) in outputs.into_iter().take(20) {
-        grid.row(vec![
-            name.clone(),
-            rounded(figure(&one["rmse"]), 2),
-            rounded(figure(&one["coverage"]), 2),
-            text(&one["verdict"]).to_owned(),
-        ]);
+fn optima(optimisation: &Optimisation) -> Vec<String> {
+    let describe = |one: &Optimum| {
+        let each = one.parameters.iter().map(|(name, value)| format!("{name} = {}", rounded(*value, 5)));
+        format!(
+            "{} = {}{} at {}",
+            optimisation.output,
+            rounded(one.value, 6),
+            one.sd.map_or(String::new(), |sd| format!(" ± {}", rounded(sd, 2))),
+            each.collect::<Vec<_>>().join(", ")
+        )
+    };
+    let mut lines: Vec<String> =
+        optimisation.best.iter().map(|best| format!("Best run: {}", describe(best))).collect();
+    lines.push("The optimum may lie near, by the emulator:".to_owned());
+    lines.extend(optimisation.optima.iter().take(MOST_OPTIMA).map(|peak| format!("  {}", describe(peak))));
+    lines
+}
+
+/// The estimated errors, the checks and the forecast, where the stage has them.
+fn additions(findings: &Findings) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some(errors) = findings.errors {
+        let sizes = [
+            ("noise sd", Some(errors.noise_sd)),
+            ("discrepancy sd", errors.discrepancy_sd),
+            ("discrepancy length", errors.discrepancy_length),
+        ];
+        lines.extend(
+            sizes
+                .iter()
+                .filter_map(|(name, size)| Some(format!("Estimated {name}: {}", rounded((*size)?, 3)))),
+        );
+    }
+    if let Some(checks) = findings.checks {
+        lines.push(format!(
+            "On {} check runs, the emulator's 95% intervals held {:.0}% of the outputs.",
+            checks.runs,
+            100.0 * checks.coverage
+        ));
+    }
+    if !findings.forecast.is_empty() {
+        let mut grid = Grid::new(&["forecast", "mean", "sd", "q05", "q95"]);
+        for (name, one) in findings.forecast.iter().take(MOST_ROWS) {
+            let cells = [one.mean, one.sd, one.q05, one.q95].map(|value| rounded(value, 4));
+            grid.row([name.clone()].into_iter().chain(cells).collect());
+        }
+        lines.push(format!("\n{grid}"));
+    }
+    lines
+}
+
+fn marginals(parameters: &Named<Marginal>) -> Grid {
+    let mut grid = Grid::new(&["parameter", "mean", "sd", "5%", "median", "95%"]);
+    for (name, one) in parameters {
+        // Enough digits to show the spread, however narrow it is.
+        let leading = Some((one.mean.abs() / one.sd).log10()).filter(|digits| digits.is_finite());
+        let digits = leading.unwrap_or(2.0).clamp(2.0, 13.0) as usize + 2;
+        let [mean, low, median, high] =
+            [one.mean, one.q05, one.q50, one.q95].map(|value| rounded(value, digits));
+        grid.row(vec![name.clone(), mean, rounded(one.sd, 2), low, median, high]);
     }
     grid
 }

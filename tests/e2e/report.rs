@@ -73,7 +73,7 @@ fn the_live_page_needs_its_token_and_only_reads() {
 }
 
 #[test]
-fn shells_and_editors_get_their_aids() {
+fn shells_get_completions_and_editors_a_schema() {
     let lab = Lab::new();
     assert_mentions(&lab.succeeds("completions bash").stdout, &["sensitivity", "--workers"]);
     let schema: serde_json::Value = serde_json::from_str(&lab.succeeds("schema").stdout).unwrap();

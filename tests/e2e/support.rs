@@ -93,6 +93,11 @@ samples = 1000
         }
     }
 
+    /// Copies a folder of `tests/data`, with all that is in it, into the lab.
+    pub(crate) fn copy_data(&self, folder: &str) {
+        copy_folder(&data(folder), self.root());
+    }
+
     /// The binary with `arguments`, which are split at spaces.
     pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_calibrant"));
@@ -176,6 +181,22 @@ samples = 1000
     /// The process ids that simulators have appended to a file.
     pub(crate) fn pids(&self, name: &str) -> Vec<u32> {
         self.read(name).split_whitespace().map(|pid| pid.parse().unwrap()).collect()
+    }
+}
+
+pub(crate) fn data(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in from.read_dir().unwrap().map(Result::unwrap) {
+        let copy = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy_folder(&entry.path(), &copy);
+        } else {
+            std::fs::write(copy, std::fs::read(entry.path()).unwrap()).unwrap();
+        }
     }
 }
 

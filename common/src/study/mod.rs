@@ -32,7 +32,7 @@ pub use self::errors::{Discrepancy, Estimate, Forecast};
 pub use self::launch::Launch;
 pub use self::observations::{Observation, Observations};
 pub use self::runs::KnownRun;
-use self::source::{Source, TextOr};
+use self::source::{Admission, Source, TextOr};
 pub use self::stage::Stage;
 use crate::bundle::{Collector, Origin, read_bounded};
 use crate::names::name_fault;
@@ -61,6 +61,8 @@ pub struct Study {
     pub missing: Vec<f64>,
     /// What the study was read from.
     pub bundle: Bundle,
+    /// For a stored study: the faults for which its text would be refused if it were new.
+    pub waived: Vec<InputError>,
 }
 
 /// A Calibrant study.
@@ -121,20 +123,30 @@ impl Study {
             folder: Path::new(".").join(path.parent().unwrap_or(Path::new(""))),
             study_file: study_file.clone(),
         };
-        Self::read(study_file, text, origin)
+        Self::read(study_file, text, origin, Admission::New)
     }
 
-    /// Reads a study that was stored or sent.
+    /// Reads a study that was sent.
     pub fn from_bundle(bundle: Bundle) -> Result<Self, InputError> {
         if bundle.text.len() > limits::STUDY_TEXT_BYTES {
             let limit = limits::mebibytes(limits::STUDY_TEXT_BYTES);
             return Err(InputError::new(bundle.name, format!("is larger than the limit of {limit}")));
         }
-        Self::read(bundle.name, bundle.text, Origin::Sent(bundle.files))
+        Self::read(bundle.name, bundle.text, Origin::Sent(bundle.files), Admission::New)
     }
 
-    fn read(file_name: String, text: String, origin: Origin) -> Result<Self, InputError> {
-        let source = Source::new(&file_name, &text);
+    /// Reads a study that was stored, whatever rules have been added since.
+    pub fn from_stored(bundle: Bundle) -> Result<Self, InputError> {
+        Self::read(bundle.name, bundle.text, Origin::Sent(bundle.files), Admission::Stored)
+    }
+
+    fn read(
+        file_name: String,
+        text: String,
+        origin: Origin,
+        admission: Admission,
+    ) -> Result<Self, InputError> {
+        let source = Source::new(&file_name, &text, admission);
         let file: StudyFile = source.deserialize()?;
         let mut collector = Collector::new(origin);
 
@@ -190,6 +202,7 @@ impl Study {
             }
             None => Vec::new(),
         };
+        let waived = source.into_waived();
         let bundle = Bundle { name: file_name, text, files: collector.used };
         Ok(Self {
             name,
@@ -206,6 +219,7 @@ impl Study {
             previous_runs,
             missing: file.missing,
             bundle,
+            waived,
         })
     }
 
@@ -291,10 +305,10 @@ fn read_space(source: &Source, parameters: IndexMap<String, Parameter>) -> Resul
         let parameter = Parameter { name, ..parameter };
         let name = parameter.name.as_str();
         source.check(&["parameters", name], name_fault(name).or_else(|| reserved(name)))?;
-        match parameter.fault() {
-            Some((key, cause)) => Err(source.fault(&["parameters", name, key], cause)),
-            None => Ok(parameter),
+        if let Some((key, cause)) = parameter.fault() {
+            source.refuse(source.fault(&["parameters", name, key], cause))?;
         }
+        Ok(parameter)
     };
     parameters.into_iter().map(read).collect::<Result<_, _>>().map(Space)
 }
@@ -311,7 +325,7 @@ fn check_units<'a>(
 ) -> Result<(), InputError> {
     let known: IndexSet<&str> = names.flat_map(|name| [name, stem(name)]).chain(["x"]).collect();
     match units.keys().find(|name| !known.contains(name.as_str())) {
-        Some(name) => Err(source.fault(
+        Some(name) => source.refuse(source.fault(
             &["units", name],
             format!("there is no parameter or output `{name}`{}", did_you_mean(name, known.iter().copied())),
         )),

@@ -1,5 +1,6 @@
 //! The study file's text, for errors that point at a line.
 
+use std::cell::RefCell;
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
 
@@ -14,11 +15,25 @@ use crate::{InputError, did_you_mean};
 pub(super) struct Source<'a> {
     name: &'a str,
     text: &'a str,
+    /// Set for a stored study: the faults that were passed over.
+    waived: Option<RefCell<Vec<InputError>>>,
+}
+
+/// Whether the rules that merely refuse a study apply to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admission {
+    New,
+    /// It met the rules of the release that stored it, and later rules must not lock its runs away.
+    Stored,
 }
 
 impl<'a> Source<'a> {
-    pub(super) fn new(name: &'a str, text: &'a str) -> Self {
-        Self { name, text }
+    pub(super) fn new(name: &'a str, text: &'a str, admission: Admission) -> Self {
+        Self { name, text, waived: (admission == Admission::Stored).then(RefCell::default) }
+    }
+
+    pub(super) fn into_waived(self) -> Vec<InputError> {
+        self.waived.map(RefCell::into_inner).unwrap_or_default()
     }
 
     pub(super) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, InputError> {
@@ -47,8 +62,18 @@ impl<'a> Source<'a> {
         InputError::within(self.name, self.text, span, cause)
     }
 
+    /// Refuses a new study for `fault`, and only notes it of a stored one. Every rule without which
+    /// the text can still be understood goes through here.
+    pub(super) fn refuse(&self, fault: InputError) -> Result<(), InputError> {
+        match &self.waived {
+            Some(waived) => waived.borrow_mut().push(fault),
+            None => return Err(fault),
+        }
+        Ok(())
+    }
+
     pub(super) fn check(&self, path: &[&str], cause: Option<impl Display>) -> Result<(), InputError> {
-        cause.map_or(Ok(()), |cause| Err(self.fault(path, cause)))
+        cause.map_or(Ok(()), |cause| self.refuse(self.fault(path, cause)))
     }
 
     pub(super) fn require(&self, holds: bool, path: &[&str], cause: impl Display) -> Result<(), InputError> {

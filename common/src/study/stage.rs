@@ -223,7 +223,7 @@ pub(super) fn check(
         if let Some((key, cause)) =
             stage.fault(observations, outputs).or_else(|| stage.goal_fault(observations, space))
         {
-            return Err(source.fault(&["stage", &index.to_string(), key], cause));
+            source.refuse(source.fault(&["stage", &index.to_string(), key], cause))?;
         }
     }
     let fits = stages.len() <= limits::STAGES

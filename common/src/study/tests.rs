@@ -169,7 +169,7 @@ fn mangled_studies_are_read_or_refused_without_a_panic() {
         };
         let results = [read(&mangle(STUDY), &[]), read(STUDY, &[("observed.csv", &mangle(OBSERVED))])];
         for error in results.into_iter().filter_map(Result::err) {
-            miette::GraphicalReportHandler::new().render_report(&mut String::new(), &error).unwrap();
+            assert!(error.with_excerpt().starts_with(&error.to_string()));
             refused += 1;
         }
     }

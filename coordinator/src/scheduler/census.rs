@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use calibrant_planner::{Phase, StudyId};
+
 use super::state::StudyState;
 use super::{Scheduler, Time};
-use crate::record::{Phase, StudyId, WorkerId};
+use crate::change::WorkerId;
 
 #[derive(Debug, Clone)]
 pub(crate) struct WorkerView {

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use calibrant_common::limits;
+use calibrant_planner::{Phase, RunId, StudyId};
 
 use super::reports::INDEPENDENT;
 use super::state::Planning;
 use super::{Effect, Order, PlanRequest, Scheduler, Time};
-use crate::record::{AttemptId, Change, Phase, RunId, StudyId, Ticket, WorkerId};
+use crate::change::{AttemptId, Change, Ticket, WorkerId};
 
 /// What a study would do with a free slot.
 enum Use {

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use calibrant_planner::StudyId;
+
 use super::state::{Lease, StudyState};
 use super::{Effect, Ledger, Order, Pulse, Scheduler, Time};
-use crate::record::{Change, StudyId, Ticket, WorkerId};
+use crate::change::{Change, Ticket, WorkerId};
 
 impl Scheduler {
     pub(super) fn admit(&mut self, now: Time, id: StudyId, mut ledger: Ledger) {

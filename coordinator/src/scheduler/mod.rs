@@ -12,15 +12,15 @@ mod state;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use calibrant_common::Point;
+use calibrant_planner::{Phase, Plan, RunId, StudyId};
 
 pub(crate) use self::census::{Offer, WorkerView};
 pub(crate) use self::state::{Ledger, OpenRun, Policy, StagePolicy};
 use self::state::{StudyState, WorkerState};
-use crate::record::{Change, Checkpoint, Conclusion, Phase, Report, RunId, StudyId, Ticket, WorkerId};
+use crate::change::{Change, Report, Ticket, WorkerId};
 
 /// The time since the coordinator started.
 pub(crate) type Time = Duration;
@@ -93,16 +93,6 @@ pub(crate) struct PlanRequest {
     number: u64,
     /// Runs to propose; 0 when the stage's budget is spent and it must conclude.
     pub(crate) wanted: usize,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) enum Plan {
-    /// It may be more than wanted, as an initial design is.
-    Propose(Vec<Point>, Checkpoint),
-    /// Nothing is worth running until another result arrives.
-    Wait,
-    Conclude(Arc<Conclusion>, Checkpoint),
-    Fail(String),
 }
 
 pub(crate) struct Scheduler {
@@ -207,9 +197,7 @@ impl Scheduler {
             }
             // A result that arrived meanwhile is the one that it was waiting for.
             _ if planning.ended != study.ended => {}
-            _ if study.open.is_empty() => {
-                self.enter(id, Phase::Failed, "the planner found nothing to run".to_owned())
-            }
+            _ if study.open.is_empty() => self.enter(id, Phase::Failed, Plan::NOTHING_TO_RUN.to_owned()),
             _ => study.waiting = true,
         }
     }

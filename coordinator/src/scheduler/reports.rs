@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use calibrant_common::Point;
 
 use super::{Effect, OpenRun, Order, Scheduler, Time};
-use crate::record::{Change, Report, Ticket, WorkerId};
+use crate::change::{Change, Report, Ticket, WorkerId};
 
 /// A run that has failed on this many machines is at fault itself.
 const WITNESSES: usize = 3;

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use calibrant_common::Point;
+use calibrant_planner::{Phase, RunId, StudyId};
 
 use super::Time;
-use crate::record::{AttemptId, Phase, RunId, StudyId, Ticket, WorkerId};
+use crate::change::{AttemptId, Ticket, WorkerId};
 
 /// A study is given up after this many failed runs in a row: few if none has ever succeeded.
 const HOPELESS_FROM_THE_START: usize = 5;

@@ -2,6 +2,7 @@
 
 mod gate;
 mod pages;
+mod predictors;
 mod studies;
 mod watch;
 mod workers;

@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use calibrant_common::{Bundle, File, InputError, Point, Study, did_you_mean, limits};
+use calibrant_planner::{Phase, PointPrediction, RunId};
 use calibrant_proto::v1;
 use calibrant_proto::v1::studies_server::Studies;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 use super::pages::Page;
+use super::predictors::Predictors;
 use super::watch::{describe_run, follow};
 use crate::shell::Told;
 use crate::store::AttemptFilter;
-use crate::{Error, Handle, Phase, Predictor, Report, RunId, report, results};
+use crate::{Error, Handle, Report, results, snapshot};
 
 type Reply<T> = tonic::Result<Response<T>>;
 
@@ -20,11 +22,12 @@ const CHUNK_BYTES: usize = 1 << 20;
 
 pub(crate) struct StudiesService {
     handle: Handle,
+    predictors: Arc<Predictors>,
 }
 
 impl StudiesService {
     pub(crate) fn new(handle: Handle) -> Self {
-        Self { handle }
+        Self { handle, predictors: Arc::default() }
     }
 
     async fn order(&self, request: Request<v1::StudyRequest>, phase: Phase) -> Reply<v1::StudyStatus> {
@@ -193,16 +196,22 @@ impl Studies for StudiesService {
     async fn export(&self, request: Request<v1::ExportRequest>) -> Reply<Self::ExportStream> {
         let v1::ExportRequest { study, files: names } = request.into_inner();
         let record = self.handle.study(&study).await?;
+        let wants_snapshot = names.iter().any(|name| name == snapshot::FILE);
         let is_wanted = move |name: &str| names.is_empty() || names.iter().any(|wanted| wanted == name);
-        let attempts =
-            if is_wanted(report::FILE) { Some(self.handle.attempts_for_report(&study).await?) } else { None };
-        let files = aside(move || {
-            let drawn = attempts.map(|attempts| report::file(&record, &attempts));
-            Ok(results::files(&record).map(|files| {
-                files.into_iter().filter(|(name, _)| is_wanted(name)).chain(drawn).collect::<Vec<_>>()
-            }))
-        })
-        .await??;
+        let wants_report = is_wanted(results::REPORT_FILE);
+        let attempts = if wants_report { self.handle.attempts_for_report(&study).await? } else { Vec::new() };
+        let write = move || -> std::io::Result<_> {
+            let mut files = results::files(&record)?;
+            files.retain(|(name, _)| is_wanted(name));
+            if wants_report {
+                files.push((results::REPORT_FILE, results::report(&record, &attempts)));
+            }
+            if wants_snapshot {
+                files.push((snapshot::FILE, snapshot::write(&record)?));
+            }
+            Ok(files)
+        };
+        let files = aside(move || Ok(write())).await??;
         let chunks = files.iter().flat_map(|(name, content)| {
             content
                 .chunks(CHUNK_BYTES)
@@ -220,6 +229,7 @@ impl Studies for StudiesService {
                 "ask about at most {most} points of this study at a time"
             )));
         }
+        let predictors = self.predictors.clone();
         let predict = move || {
             let points: Vec<Point> = request.points.into_iter().map(|point| Point(point.values)).collect();
             for (index, point) in points.iter().enumerate() {
@@ -230,11 +240,22 @@ impl Studies for StudiesService {
                     .map_or(Ok(()), |cause| Err(InputError::new(format_args!("points[{index}]"), cause)))?;
             }
             Ok(v1::PredictResponse {
-                predictions: Predictor::new(&record)?.predict(&points),
+                predictions: predictors
+                    .of(&record)?
+                    .predict(&points)
+                    .into_iter()
+                    .map(describe_prediction)
+                    .collect(),
                 parameters: record.study.space.names().map(str::to_owned).collect(),
                 outputs: record.study.outputs.clone(),
             })
         };
         aside(predict).await.map(Response::new)
     }
+}
+
+fn describe_prediction(prediction: PointPrediction) -> v1::Prediction {
+    let PointPrediction { means, sds, noise_sds, log_likelihood, implausibility, non_implausible } =
+        prediction;
+    v1::Prediction { means, sds, noise_sds, log_likelihood, implausibility, non_implausible }
 }

@@ -4,12 +4,13 @@
 use std::time::Duration;
 
 use calibrant_common::Study;
+use calibrant_planner::Run;
 use calibrant_proto::v1::event::Event;
 use calibrant_proto::v1::{self, Outcome};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::{Handle, Run};
+use crate::Handle;
 
 const PACE: Duration = Duration::from_millis(100);
 /// Workers come and go without changing any study, so the status is also read this often.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use calibrant_common::{Point, limits};
+use calibrant_planner::{RunId, StudyId};
 use calibrant_proto::v1::coordinator_message::Message as Outgoing;
 use calibrant_proto::v1::worker_message::Message as Incoming;
 use calibrant_proto::v1::workers_server::Workers;
@@ -12,7 +13,7 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::Handle;
-use crate::record::{AttemptId, Report, RunId, StudyId, Ticket, WorkerId};
+use crate::change::{AttemptId, Report, Ticket, WorkerId};
 use crate::scheduler::{Event, Pulse};
 use crate::shell::Session;
 

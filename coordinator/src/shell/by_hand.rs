@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use calibrant_common::{InputError, Point};
+use calibrant_planner::{Phase, Run, RunId, StudyRecord};
 
 use super::{Handle, Shell};
 use crate::Error;
-use crate::record::{Change, Phase, Report, Run, RunId, StudyRecord};
+use crate::change::{Change, Report};
 
 /// A result without a run's number belongs to a suggestion this close on the unit cube, so that
 /// values may be typed with a few digits.

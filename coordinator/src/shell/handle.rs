@@ -6,7 +6,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::{Job, Session, Shell};
 use crate::Error;
-use crate::record::WorkerId;
+use crate::change::WorkerId;
 use crate::scheduler::Event;
 
 #[derive(Clone)]

@@ -2,13 +2,14 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
 
 use calibrant_common::digest;
+use calibrant_planner::{Plan, Planner, StudyRecord};
 
 use super::Handle;
-use crate::planner::Planner;
-use crate::record::{Report, StudyRecord};
-use crate::scheduler::{Event, Plan, PlanRequest};
+use crate::change::Report;
+use crate::scheduler::{Event, PlanRequest};
 
 /// After this many successful runs, an output that none has named is taken for a slip of the pen.
 const RUNS_TO_SHOW_AN_OUTPUT: usize = 5;
@@ -38,11 +39,20 @@ impl Hosted {
         let (planner, record) = (self.planner.clone(), self.record.clone());
         std::thread::spawn(move || {
             let mut planner = planner.lock().unwrap_or_else(PoisonError::into_inner);
+            let start = Instant::now();
             // A fault in one study's algebra must not stop the others, or lose their results.
             let plan = catch_unwind(AssertUnwindSafe(|| planner.plan(&record, request.wanted)));
             let plan = plan.unwrap_or_else(|_| {
                 Plan::Fail("the planner crashed, which is a bug in calibrant; all runs are stored".to_owned())
             });
+            let seconds = start.elapsed().as_secs_f64();
+            tracing::debug!(
+                study = record.study.name,
+                runs = record.ended.len(),
+                wanted = request.wanted,
+                seconds,
+                "decided"
+            );
             handle.tell(Event::Planned(request, plan));
         });
     }

@@ -1,8 +1,9 @@
 //! The log entries for what happens to a study. Users' text is quoted, so it cannot forge one.
 
+use calibrant_planner::Phase;
 use tracing::{debug, info, warn};
 
-use crate::record::{Change, Phase};
+use crate::change::Change;
 
 pub(super) fn log(study: &str, change: &Change) {
     match change {
@@ -29,7 +30,7 @@ pub(super) fn log(study: &str, change: &Change) {
         | Change::Told { .. }
         | Change::Reopened { .. } => {}
         Change::Concluded { stage, conclusion, .. } => {
-            info!(study, stage = stage + 1, because = conclusion.stopped_because, "a stage finished")
+            info!(study, stage = stage + 1, because = conclusion.stopped_because.name(), "a stage finished")
         }
         Change::Entered { phase: Phase::Failed, message } => {
             warn!(study, cause = message, "the study failed")

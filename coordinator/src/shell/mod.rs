@@ -18,6 +18,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use calibrant_common::did_you_mean;
+use calibrant_planner::{Phase, StudyId, StudyRecord};
 use tokio::sync::watch;
 
 pub(crate) use self::by_hand::Told;
@@ -26,8 +27,8 @@ pub use self::handle::Handle;
 use self::hosted::Hosted;
 pub(crate) use self::sessions::Session;
 use self::sessions::Sessions;
-pub(crate) use self::status::Totals;
-use crate::record::{Change, Phase, StudyId, StudyRecord};
+pub(crate) use self::status::{Totals, state};
+use crate::change::Change;
 use crate::scheduler::{Effect, Event, Rules, Scheduler};
 use crate::{Error, Store};
 
@@ -42,6 +43,8 @@ pub(crate) struct Shell {
     store: Store,
     scheduler: Scheduler,
     studies: BTreeMap<StudyId, Hosted>,
+    /// The stored studies that could not be taken up, by name, with the cause. They are left untouched.
+    unreadable: BTreeMap<String, String>,
     sessions: Sessions,
     clock: Clock,
     inbox: mpsc::Receiver<Job>,
@@ -61,6 +64,7 @@ impl Shell {
             store,
             scheduler: Scheduler::new(rules),
             studies: BTreeMap::new(),
+            unreadable: BTreeMap::new(),
             sessions: Sessions::default(),
             clock: Clock::new(),
             inbox,
@@ -70,7 +74,10 @@ impl Shell {
             stopping: false,
         };
         for name in shell.store.names()? {
-            shell.store.load(&name)?.into_iter().try_for_each(|record| shell.host(record))?;
+            if let Err(error) = shell.take_up(&name) {
+                tracing::error!(study = name, cause = error.to_string(), "a stored study is left aside");
+                shell.unreadable.insert(name, error.to_string());
+            }
         }
         Ok((shell, handle))
     }
@@ -89,6 +96,18 @@ impl Shell {
         self.scheduler.handle(self.clock.now(), event);
     }
 
+    fn take_up(&mut self, name: &str) -> Result<(), Error> {
+        let Some(record) = self.store.load(name)? else { return Ok(()) };
+        for fault in &record.study.waived {
+            tracing::warn!(
+                study = name,
+                cause = fault.to_string(),
+                "a new study with this text would be refused"
+            );
+        }
+        self.host(record)
+    }
+
     /// Gives the scheduler a study as the store has it.
     fn host(&mut self, record: StudyRecord) -> Result<(), Error> {
         self.tell(Event::Admitted(record.id, self.store.ledger(&record)?));
@@ -97,6 +116,9 @@ impl Shell {
     }
 
     fn find(&self, name: &str) -> Result<&Hosted, Error> {
+        if let Some(cause) = self.unreadable.get(name) {
+            return Err(Error::NotNow(cause.clone()));
+        }
         let names = self.studies.values().map(|hosted| hosted.record.study.name.as_str());
         let unknown = || Error::NotFound(format!("there is no study `{name}`{}", did_you_mean(name, names)));
         self.studies.values().find(|hosted| hosted.record.study.name == name).ok_or_else(unknown)

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use calibrant_common::Study;
+use calibrant_planner::{Phase, StudyRecord};
 use calibrant_proto::v1;
 
 use super::{Handle, Totals};
 use crate::Error;
-use crate::record::{Phase, StudyRecord};
 use crate::scheduler::{Event, Offer, WorkerView};
 use crate::store::AttemptFilter;
 
@@ -15,6 +15,9 @@ impl Handle {
     /// Starts a study, or goes on with an edit of one. The same files again change nothing.
     pub(crate) async fn submit(&self, study: Arc<Study>) -> Result<(), Error> {
         self.ask(move |shell| {
+            if let Some(cause) = shell.unreadable.get(&study.name) {
+                return Err(Error::NotNow(cause.clone()));
+            }
             let earlier = shell.find(&study.name).ok().map(|hosted| &hosted.record);
             if earlier.is_some_and(|earlier| earlier.study.bundle == study.bundle) {
                 return Ok(());
@@ -45,7 +48,12 @@ impl Handle {
     }
 
     pub async fn status(&self, name: &str) -> Result<v1::StudyStatus, Error> {
-        Ok(self.study_and_status(name).await?.1)
+        let name = name.to_owned();
+        self.ask(move |shell| match shell.unreadable_status(&name) {
+            Some(status) => Ok(status),
+            None => shell.find(&name).map(|hosted| shell.status(&hosted.record)),
+        })
+        .await
     }
 
     pub(crate) async fn totals(&self) -> Result<Totals, Error> {

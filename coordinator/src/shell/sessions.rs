@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use calibrant_planner::StudyId;
 use calibrant_proto::v1::coordinator_message::Message;
 use calibrant_proto::v1::{self, CoordinatorMessage};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::hosted::Hosted;
-use crate::record::{StudyId, WorkerId};
+use crate::change::WorkerId;
 use crate::scheduler::Order;
 
 /// One connection of one worker.

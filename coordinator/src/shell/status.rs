@@ -1,9 +1,9 @@
 //! A study's state, in the API's terms.
 
+use calibrant_planner::{Phase, StudyRecord};
 use calibrant_proto::v1;
 
 use super::Shell;
-use crate::record::{Phase, StudyRecord};
 use crate::scheduler::WorkerView;
 
 /// The whole coordinator at one moment.
@@ -15,11 +15,25 @@ pub(crate) struct Totals {
 
 impl Shell {
     pub(super) fn totals(&self) -> Totals {
+        let hosted = self.studies.values().map(|hosted| self.status(&hosted.record));
         Totals {
-            studies: self.studies.values().map(|hosted| self.status(&hosted.record)).collect(),
+            studies: hosted
+                .chain(self.unreadable.keys().filter_map(|name| self.unreadable_status(name)))
+                .collect(),
             workers: self.scheduler.workers().collect(),
             runs_wanted: self.scheduler.demand(None),
         }
+    }
+
+    /// A study that cannot be read shows as failed, with the cause.
+    pub(super) fn unreadable_status(&self, name: &str) -> Option<v1::StudyStatus> {
+        let error = self.unreadable.get(name)?.clone();
+        Some(v1::StudyStatus {
+            name: name.to_owned(),
+            state: v1::State::Failed.into(),
+            error,
+            ..Default::default()
+        })
     }
 
     fn waiting_for(&self, record: &StudyRecord) -> String {
@@ -40,7 +54,7 @@ impl Shell {
                 stopped_because: stored
                     .conclusion
                     .as_ref()
-                    .map(|conclusion| conclusion.stopped_because.clone())
+                    .map(|conclusion| conclusion.stopped_because.name().to_owned())
                     .unwrap_or_default(),
                 ..v1::StageStatus::default()
             })
@@ -57,7 +71,7 @@ impl Shell {
         let running = self.scheduler.in_progress(record.id);
         v1::StudyStatus {
             name: record.study.name.clone(),
-            state: v1::State::from(record.phase).into(),
+            state: state(record.phase).into(),
             error: record.message.clone(),
             stage: (record.stage() + 1).min(stages.len()) as u32,
             succeeded: stages.iter().map(|stage| stage.succeeded).sum(),
@@ -72,14 +86,12 @@ impl Shell {
     }
 }
 
-impl From<Phase> for v1::State {
-    fn from(phase: Phase) -> Self {
-        match phase {
-            Phase::Running => Self::Running,
-            Phase::Paused => Self::Paused,
-            Phase::Finished => Self::Finished,
-            Phase::Failed => Self::Failed,
-            Phase::Cancelled => Self::Cancelled,
-        }
+pub(crate) fn state(phase: Phase) -> v1::State {
+    match phase {
+        Phase::Running => v1::State::Running,
+        Phase::Paused => v1::State::Paused,
+        Phase::Finished => v1::State::Finished,
+        Phase::Failed => v1::State::Failed,
+        Phase::Cancelled => v1::State::Cancelled,
     }
 }

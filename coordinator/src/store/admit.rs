@@ -3,30 +3,13 @@
 use std::sync::Arc;
 
 use calibrant_common::Study;
-use calibrant_common::study::Changes;
+use calibrant_planner::{StudyId, StudyRecord};
 use rusqlite::params;
 
 use super::{Fallible, Store};
 use crate::Error;
-use crate::record::{Change, Phase, StudyId, StudyRecord};
-
-impl StudyRecord {
-    /// How `study` differs from the stored one. `None` if the record has no successful run to keep
-    /// and is best started afresh: so a simulator that never worked can be mended freely.
-    fn edit(&self, study: &Study) -> Result<Option<Changes>, Error> {
-        let begun = self.runs.iter().map(|run| run.stage + 1).max().unwrap_or(0);
-        let changes = study.changes_from(&self.study, begun);
-        let has_nothing =
-            self.tally(None).0 == 0 && !self.runs.iter().any(|run| run.by_hand && run.is_open());
-        if has_nothing && (self.phase == Phase::Failed || !changes.conflicts.is_empty()) {
-            Ok(None)
-        } else if changes.conflicts.is_empty() {
-            Ok(Some(changes))
-        } else {
-            Err(Error::Conflict { study: study.name.clone(), reasons: changes.conflicts })
-        }
-    }
-}
+use crate::change::Change;
+use crate::revision::revise;
 
 impl Store {
     /// Refuses a folder that holds another study, whose result files would be overwritten.
@@ -40,19 +23,8 @@ impl Store {
 
     /// The stored runs under the present study file, without storing anything.
     pub fn view(&self, study: Arc<Study>) -> Result<StudyRecord, Error> {
-        let mut record = StudyRecord::new(study);
-        let Some(stored) = self.load(&record.study.name)? else { return Ok(record) };
-        let Some(changes) = stored.edit(&record.study)? else { return Ok(record) };
-        record.id = stored.id;
-        for (index, (stage, before)) in record.stages.iter_mut().zip(stored.stages).enumerate() {
-            stage.history = before.history;
-            stage.memory = if changes.remodelled { Arc::default() } else { before.memory };
-            stage.conclusion =
-                before.conclusion.filter(|_| changes.from_stage.is_none_or(|from| index < from));
-        }
-        if changes.from_stage.is_none() || stored.phase == Phase::Paused {
-            (record.phase, record.message) = (stored.phase, stored.message);
-        }
+        let revised = self.load(&study.name)?.map(|stored| revise(stored, study.clone())).transpose()?;
+        let Some(mut record) = revised.flatten() else { return Ok(StudyRecord::new(study)) };
         self.explain(self.read_runs(&mut record)).map(|()| record)
     }
 

@@ -1,11 +1,11 @@
 //! The history of attempts, which stays on disk until it is asked for.
 
+use calibrant_planner::{StudyId, StudyRecord};
 use calibrant_proto::v1::{Attempt, ListAttemptsRequest, Outcome};
 use rusqlite::{Row, params};
 
 use super::Store;
 use crate::Error;
-use crate::record::{StudyId, StudyRecord};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct AttemptFilter {

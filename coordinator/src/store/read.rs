@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use calibrant_common::study::Schedule;
 use calibrant_common::{Bundle, File, Study};
+use calibrant_planner::findings::Conclusion;
+use calibrant_planner::{Ending, Phase, Run, RunId, StudyId, StudyRecord};
 use rusqlite::{OptionalExtension, Row};
 
 use super::{Fallible, Store};
 use crate::Error;
-use crate::record::{AttemptId, Ending, Phase, Run, RunId, StudyId, StudyRecord, Ticket, WorkerId};
+use crate::change::{AttemptId, Ticket, WorkerId};
 use crate::scheduler::{Ledger, OpenRun, Policy, StagePolicy};
 
 impl Store {
@@ -37,7 +39,13 @@ impl Store {
 
     /// The study called `name`, as it was stored.
     pub fn load(&self, name: &str) -> Result<Option<StudyRecord>, Error> {
-        self.explain(self.read(name))
+        let explain = |cause| {
+            format!(
+                "the study `{name}` cannot be read, and was left untouched: {cause}. Restore the file from a \
+                 backup, or go on under another `name`"
+            )
+        };
+        self.read(name).map_err(|cause| Error::at(&self.path)(explain(cause)))
     }
 
     fn read(&self, name: &str) -> Fallible<Option<StudyRecord>> {
@@ -58,19 +66,23 @@ impl Store {
             .find(|known| known.name() == phase)
             .ok_or("a study is in an unknown state")?;
         let mut record =
-            StudyRecord { id, phase, message, ..StudyRecord::new(Arc::new(Study::from_bundle(bundle)?)) };
+            StudyRecord { id, phase, message, ..StudyRecord::new(Arc::new(Study::from_stored(bundle)?)) };
         self.read_stages(&mut record)?;
         self.read_runs(&mut record)?;
         Ok(Some(record))
     }
 
     fn read_stages(&self, record: &mut StudyRecord) -> Fallible<()> {
-        let (id, stages) = (record.id, &mut record.stages);
+        let StudyRecord { id, study, stages, .. } = record;
+        let id = *id;
         self.each("SELECT stage, memory, conclusion FROM stages WHERE study = ?", id, |row| {
-            let stage =
-                stages.get_mut(row.get::<_, u32>(0)? as usize).ok_or("a stored stage is not in the study")?;
+            let index = row.get::<_, u32>(0)? as usize;
+            let stage = stages.get_mut(index).ok_or("a stored stage is not in the study")?;
             stage.memory = row.get(1)?;
-            stage.conclusion = row.get_ref(2)?.as_str_or_null()?.map(serde_json::from_str).transpose()?;
+            if let Some(json) = row.get_ref(2)?.as_str_or_null()? {
+                let conclusion = Conclusion::read(&serde_json::from_str(json)?, study.stages[index].goal)?;
+                stage.conclusion = Some(Arc::new(conclusion));
+            }
             Ok(())
         })?;
         self.each("SELECT stage, progress FROM decisions WHERE study = ? ORDER BY rowid", id, |row| {

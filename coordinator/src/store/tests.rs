@@ -1,9 +1,10 @@
 use std::sync::Arc;
 
 use calibrant_common::{Bundle, Point, Study};
+use calibrant_planner::{Checkpoint, Phase, RunId, StudyRecord};
 
 use super::*;
-use crate::record::{AttemptId, Change, Checkpoint, Phase, Report, RunId, StudyRecord, Ticket, WorkerId};
+use crate::change::{AttemptId, Change, Report, Ticket, WorkerId};
 
 pub(crate) fn in_memory() -> Store {
     let mut connection = Connection::open_in_memory().unwrap();

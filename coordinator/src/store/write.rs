@@ -2,11 +2,12 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use calibrant_planner::{Checkpoint, RunId, StudyRecord};
 use rusqlite::{Connection, params};
 
 use super::{Fallible, Store};
 use crate::Error;
-use crate::record::{Change, Checkpoint, Report, RunId, StudyRecord, Ticket};
+use crate::change::{Change, Report, Ticket};
 
 /// Changes that reach the disk together, or not at all.
 pub(crate) struct Batch<'a> {
@@ -35,7 +36,7 @@ impl Store {
 impl Batch<'_> {
     /// Applies `change` to the record, and adds it to the batch.
     pub(crate) fn apply(&self, record: &mut StudyRecord, change: &Change) -> Result<(), Error> {
-        record.apply(change);
+        change.apply(record);
         write(&self.transaction, record, change, self.now).map_err(|error| self.store.unwritable(&error))
     }
 

@@ -153,6 +153,18 @@ impl Directions {
         (0..mixing.offset.len()).map(decode).collect()
     }
 
+    /// An output's value where every direction is 0, its slope along each direction, and its
+    /// variance along those that were dropped. `None` if the directions are the outputs.
+    #[doc(hidden)]
+    pub fn loadings(&self, output: usize) -> Option<(f64, Vec<f64>, f64)> {
+        let mixing = self.mixing.as_ref()?;
+        Some((
+            mixing.offset[output],
+            mixing.loadings.row(output).iter().copied().collect(),
+            mixing.dropped[output],
+        ))
+    }
+
     /// Puts emulators of the encoded values, one a direction, on the errors' scale.
     pub fn surrogate<'a>(&self, processes: &'a [Process]) -> Surrogate<'a> {
         let Measurements { values, pivots, .. } = &self.measurements;

@@ -5,7 +5,7 @@
 use calibrant_emulator::Points;
 
 use crate::surrogate::Beliefs;
-use crate::survey::Reading;
+use crate::survey::Integrands;
 use crate::{Domain, Mixture, Random, Surrogate, Survey};
 
 /// log E[likelihood] − k = −½ Σ (m²/a + log a)
@@ -39,16 +39,16 @@ impl Surrogate<'_> {
     pub fn survey(&self, domain: &dyn Domain, earlier: Option<&Mixture>, random: &mut Random) -> Survey {
         let read = |points: &Points| {
             let beliefs = self.beliefs(points);
-            let reading = |point: usize| {
+            let integrands = |point: usize| {
                 let (mass, relative_sd) =
                     (beliefs.log_expected(point), 0.5 * log_relative_variance(beliefs.at(point)));
-                Reading {
+                Integrands {
                     mass,
                     doubt: mass + relative_sd,
                     error: mass + relative_sd.min(std::f64::consts::LN_2),
                 }
             };
-            (0..points.len()).map(reading).collect()
+            (0..points.len()).map(integrands).collect()
         };
         Survey::take(domain, &read, earlier, random)
     }

@@ -6,7 +6,7 @@ use nalgebra::DMatrix;
 use super::{Measure, Region};
 use crate::logs::{largest, log_sum};
 use crate::normal::{log_cdf, log_within};
-use crate::survey::Reading;
+use crate::survey::Integrands;
 use crate::{Domain, Mixture, Random, Search, Survey, spread_out};
 
 /// The log density falls by this for each cut-off's worth of implausibility outside the region: a
@@ -59,7 +59,7 @@ impl Region<'_> {
         }
     }
 
-    fn reading(&self, directions: impl Iterator<Item = (f64, f64, f64)> + Clone) -> Reading {
+    fn integrands(&self, directions: impl Iterator<Item = (f64, f64, f64)> + Clone) -> Integrands {
         let excess = self.combine(directions.clone()) / self.cutoff - 1.0;
         let matches = self.log_match(directions);
         let (mass, wrong) = if excess <= 0.0 {
@@ -67,7 +67,7 @@ impl Region<'_> {
         } else {
             (-WALL * excess, matches.max(-WALL * excess - 1.0))
         };
-        Reading { mass, doubt: wrong, error: wrong }
+        Integrands { mass, doubt: wrong, error: wrong }
     }
 
     /// Surveys the region. Doubt is the chance that a point is on the wrong side of its boundary,
@@ -75,7 +75,7 @@ impl Region<'_> {
     pub fn survey(&self, domain: &dyn Domain, earlier: Option<&Mixture>, random: &mut Random) -> Survey {
         let read = |points: &Points| {
             let beliefs = self.surrogate.beliefs(points);
-            (0..points.len()).map(|point| self.reading(self.at(&beliefs, point))).collect()
+            (0..points.len()).map(|point| self.integrands(self.at(&beliefs, point))).collect()
         };
         Survey::take(domain, &read, earlier, random)
     }
@@ -103,7 +103,7 @@ impl Region<'_> {
         });
         let beliefs = self.surrogate.beliefs(&search.reference);
         let doubt =
-            |(point, log_weight): (usize, &f64)| log_weight + self.reading(self.at(&beliefs, point)).doubt;
+            |(point, log_weight): (usize, &f64)| log_weight + self.integrands(self.at(&beliefs, point)).doubt;
         let doubts: Vec<f64> = search.log_weights.iter().enumerate().map(doubt).collect();
         let top = largest(&doubts).max(f64::MIN);
         search.stakes = DMatrix::zeros(beliefs.len(), self.targets.len());

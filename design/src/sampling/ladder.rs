@@ -3,7 +3,7 @@
 use calibrant_emulator::Points;
 
 use super::Mixture;
-use super::population::{Population, Target};
+use super::population::{Population, TargetDensity};
 use crate::domain::in_cube;
 use crate::{Domain, Random};
 
@@ -68,7 +68,7 @@ pub fn sample_below(
             lowest,
         };
     }
-    let target = Target {
+    let target = TargetDensity {
         score: &|points| score(points, cutoff),
         log_density: &|score| log_indicator(score <= cutoff),
     };
@@ -148,7 +148,7 @@ fn descend(
         let kept = weights.iter().sum::<f64>() / weights.len() as f64;
         volume *= kept;
         relative_variance += (1.0 / kept - 1.0) / population.effective_size();
-        let target = Target {
+        let target = TargetDensity {
             score: &|points| score(points, level),
             log_density: &|score| log_indicator(score <= level),
         };

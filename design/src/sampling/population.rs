@@ -17,7 +17,7 @@ pub(crate) struct Population {
 }
 
 /// A density as a function of a costly score.
-pub(crate) struct Target<'a> {
+pub(crate) struct TargetDensity<'a> {
     pub(crate) score: &'a dyn Fn(&Points) -> Vec<f64>,
     pub(crate) log_density: &'a dyn Fn(f64) -> f64,
 }
@@ -44,7 +44,7 @@ impl Population {
         &mut self,
         weights: &[f64],
         count: usize,
-        target: &Target,
+        target: &TargetDensity,
         (memory, most_sweeps): (f64, usize),
         random: &mut Random,
     ) {
@@ -112,7 +112,7 @@ impl Population {
     }
 
     /// The Metropolis-Hastings step. Returns the chains that moved.
-    fn accept(&mut self, moves: &Moves, target: &Target, random: &mut Random) -> Vec<usize> {
+    fn accept(&mut self, moves: &Moves, target: &TargetDensity, random: &mut Random) -> Vec<usize> {
         let inside: Vec<usize> =
             (0..moves.points.len()).filter(|&chain| in_cube(&moves.points[chain])).collect();
         let scores = (target.score)(&moves.points.select(inside.iter().copied()));

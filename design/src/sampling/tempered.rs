@@ -2,7 +2,7 @@
 
 use calibrant_emulator::Points;
 
-use super::population::{Population, Target};
+use super::population::{Population, TargetDensity};
 use crate::logs::{log_sum, normalised, tempering};
 use crate::{Domain, Random, Survey};
 
@@ -75,7 +75,7 @@ fn sample(
         power += step;
         log_mass += log_mean(&population.scores.iter().map(|score| step * score).collect::<Vec<_>>());
         let mut weights = normalised(&population.scores, step);
-        let target = Target { score: &score, log_density: &|score| power * score };
+        let target = TargetDensity { score: &score, log_density: &|score| power * score };
         if step == left {
             if let Some(survey) = survey {
                 let scores = score(&survey.points);

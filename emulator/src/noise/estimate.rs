@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::search::{Fitted, Regression, Search};
+use super::hyperparameters::{Fitted, NoisyFitting, Regression};
 use super::sites::log_variance_correction;
 use super::{Basis, Form, LogEmulator, Noise, NoiseModel, Sites};
 use crate::linalg::column;
@@ -38,7 +38,7 @@ impl Recipe {
         sites.variances.iter_mut().for_each(|variance| *variance = variance.max(least));
 
         let (mean, active) = self.structure(&sites.points, &sites.means);
-        let search = Search { recipe: self, sites: &sites, mean, active, spread };
+        let search = NoisyFitting { recipe: self, sites: &sites, mean, active, spread };
         let level = if freedom > 0.0 { pooled.max(least) } else { 0.1 * spread };
         let plain =
             Regression::open(Basis::Constant, &sites, &vec![level.ln(); count]).ok_or(Error::Singular)?;
@@ -104,7 +104,7 @@ fn log_variances(sites: &Sites, fitted: &Fitted) -> (Vec<f64>, Vec<f64>) {
 }
 
 /// Fits the emulators of log r and of the mean in turn. The number is the noise's effective parameters.
-fn couple(search: &Search, constant: &Fitted) -> Option<(Fitted, f64)> {
+fn couple(search: &NoisyFitting, constant: &Fitted) -> Option<(Fitted, f64)> {
     let (sites, recipe) = (search.sites, Recipe::default());
     let has_singles = sites.counts.contains(&1);
     let mut last: Option<(Fitted, f64)> = None;
@@ -113,8 +113,13 @@ fn couple(search: &Search, constant: &Fitted) -> Option<(Fitted, f64)> {
         let (logs, uncertainties) = log_variances(sites, current);
         let singles = Sites { counts: vec![1; logs.len()], means: logs, ..sites.clone() };
         let active = (0..sites.points.dimension()).collect();
-        let of_logs =
-            Search { recipe: &recipe, sites: &singles, mean: Mean::polynomial(&[], 0), active, spread: 1.0 };
+        let of_logs = NoisyFitting {
+            recipe: &recipe,
+            sites: &singles,
+            mean: Mean::polynomial(&[], 0),
+            active,
+            spread: 1.0,
+        };
         let emulator = of_logs.descend(Kernel::Matern52, &Regression::known(&uncertainties), None)?.process;
         let left = emulator.predict(&sites.points).variances;
         let freedom = left.iter().zip(&uncertainties).map(|(left, uncertainty)| left / uncertainty).sum();

@@ -2,7 +2,7 @@
 
 mod estimate;
 mod fisher;
-mod search;
+mod hyperparameters;
 mod sites;
 #[cfg(test)]
 mod tests;

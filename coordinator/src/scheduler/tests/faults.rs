@@ -1,8 +1,9 @@
+use calibrant_planner::Phase;
 use rand::RngExt;
 use rayon::prelude::*;
 
 use super::world::{Faults, LEASE, Machine, World};
-use crate::record::{Change, Phase};
+use crate::change::Change;
 
 const TWO_STAGES: &str = "
 [[stage]]\ngoal = 'calibrate'\nruns = 12\ninitial = 5

@@ -6,8 +6,9 @@ mod world;
 
 use std::collections::BTreeMap;
 
+use calibrant_planner::RunId;
+
 use super::Scheduler;
-use crate::record::RunId;
 
 impl Scheduler {
     /// What must hold after every step.

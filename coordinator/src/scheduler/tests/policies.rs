@@ -1,5 +1,7 @@
+use calibrant_planner::Phase;
+use calibrant_planner::findings::Tally;
+
 use super::world::{Machine, World};
-use crate::record::Phase;
 
 fn stage(runs: usize, rest: &str) -> String {
     format!("[[stage]]\ngoal = 'calibrate'\nruns = {runs}\n{rest}")
@@ -51,7 +53,7 @@ fn a_sick_worker_is_set_aside_and_costs_no_run() {
         world.simulator = |_| (30, false);
         let id = world.submit("sound", &format!("retries = {retries}\n{}", stage(40, "initial = 20")));
         world.finish(1000);
-        assert_eq!(world.records[&id].tally(None), (40, 0));
+        assert_eq!(world.records[&id].tally(None), Tally { succeeded: 40, failed: 0 });
         let wasted = world.assignments(id).iter().filter(|(_, machine)| *machine == 0).count();
         assert!(wasted <= 8, "{wasted}");
     }
@@ -64,7 +66,7 @@ fn failures_of_the_simulator_itself_count_and_idle_no_worker_for_good() {
     let id = world.submit("fragile", &stage(90, ""));
     world.finish(600);
     let record = &world.records[&id];
-    assert_eq!(record.tally(None).1, record.runs.iter().filter(|run| run.point.0[0] < 0.4).count());
+    assert_eq!(record.tally(None).failed, record.runs.iter().filter(|run| run.point.0[0] < 0.4).count());
     assert!(
         (0..3)
             .all(|machine| world.assignments(id).iter().filter(|(_, other)| *other == machine).count() > 25)
@@ -101,7 +103,10 @@ fn pausing_lets_runs_finish_and_cancelling_ends_them() {
     (0..4).for_each(|_| world.step());
     world.order(id, Phase::Paused);
     (0..30).for_each(|_| world.step());
-    assert_eq!((world.records[&id].tally(None), world.assignments(id).len()), ((2, 0), 2));
+    assert_eq!(
+        (world.records[&id].tally(None), world.assignments(id).len()),
+        (Tally { succeeded: 2, failed: 0 }, 2)
+    );
 
     world.order(id, Phase::Running);
     (0..3).for_each(|_| world.step());
@@ -109,7 +114,10 @@ fn pausing_lets_runs_finish_and_cancelling_ends_them() {
     world.order(id, Phase::Cancelled);
     (0..2).for_each(|_| world.step());
     assert!(world.machines[0].running.is_empty());
-    assert_eq!((world.stored(id).phase, world.stored(id).tally(None)), (Phase::Cancelled, (2, 0)));
+    assert_eq!(
+        (world.stored(id).phase, world.stored(id).tally(None)),
+        (Phase::Cancelled, Tally { succeeded: 2, failed: 0 })
+    );
 }
 
 #[test]

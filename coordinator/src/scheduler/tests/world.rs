@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use calibrant_common::Point;
+use calibrant_planner::{Checkpoint, Phase, Plan, RunId, StudyId, StudyRecord};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::Store;
-use crate::record::{Change, Checkpoint, Phase, Report, RunId, StudyId, StudyRecord, Ticket, WorkerId};
-use crate::scheduler::{Effect, Event, Order, Plan, Pulse, Rules, Scheduler};
+use crate::change::{Change, Report, Ticket, WorkerId};
+use crate::scheduler::{Effect, Event, Order, Pulse, Rules, Scheduler};
 use crate::store::tests::{in_memory, study};
 
 /// In seconds, which are the world's steps.

@@ -1,0 +1,60 @@
+//! What every stage's conclusion holds besides its goal's own answer.
+
+use std::sync::Arc;
+
+use calibrant_common::study::Goal;
+use calibrant_design::Random;
+
+use super::{Context, StageState};
+use crate::findings::{Conclusion, StopReason};
+use crate::likelihood::EstimatedErrors;
+use crate::{Fallible, StudyRecord, analysis, domain, goals};
+
+pub(super) fn conclude(
+    context: &Context,
+    state: &mut StageState,
+    reason: StopReason,
+    random: &mut Random,
+) -> Fallible<Conclusion> {
+    let mut conclusion = goals::named(context.stage.goal).conclude(context, state, random)?;
+    if conclusion.stopped_because != StopReason::Empty {
+        conclusion.stopped_because =
+            state.memory.checks.as_ref().map_or(reason, |checks| checks.stopped_because);
+    }
+    conclusion.findings.errors = state.memory.errors.as_ref().map(EstimatedErrors::describe);
+    if let Some(model) = &state.model
+        && matches!(context.stage.goal, Goal::Calibrate | Goal::HistoryMatch)
+    {
+        analysis::add_forecast(context, model, &mut conclusion);
+    }
+    if let Some(checks) = &state.memory.checks
+        && let Err(error) = checks.report(context, &mut conclusion)
+    {
+        conclusion.warnings.push(format!("The check runs could not be judged: {error}."));
+    }
+    conclusion.warnings.extend(state.model.iter().flat_map(|model| model.warnings()));
+    domain::report_failures(context, random, &mut conclusion);
+    Ok(conclusion)
+}
+
+/// The record as it would be if its present stage ended now, where that has runs enough.
+pub fn provisional(record: &StudyRecord) -> StudyRecord {
+    let stage = record.stage();
+    let mut ended = record.clone();
+    if stage == record.stages.len() {
+        return ended;
+    }
+    let mut state = StageState::new(record, stage);
+    let earlier_match = state.earlier_match.clone();
+    let record = &*state.with_errors(record, true);
+    let context = Context::new(record, stage, earlier_match.as_deref(), 0);
+    let random = &mut Random::new(record.study.seed, u64::MAX / 3);
+    if context.can_emulate()
+        && let Ok(conclusion) = conclude(&context, &mut state, StopReason::Unfinished, random)
+        && let Ok(checkpoint) = state.checkpoint()
+    {
+        ended.stages[stage].conclusion = Some(Arc::new(conclusion));
+        ended.stages[stage].memory = checkpoint.memory;
+    }
+    ended
+}

@@ -1,0 +1,165 @@
+//! What a decision starts from.
+
+use std::sync::Arc;
+
+use calibrant_common::study::{self, Stage};
+use calibrant_common::{Point, Study, limits};
+use calibrant_design::{Acquisition, Imputation, Search, Surrogate};
+use calibrant_emulator::Points;
+
+use crate::domain::{FinishedMatch, StudyDomain, on_cube};
+use crate::model::TrainingSet;
+use crate::{Fallible, StudyRecord};
+
+/// The covariances that a search may hold: 512 MB.
+const COVARIANCE_ROOM: usize = 64_000_000;
+/// The most runs that are chosen from one list of candidates.
+const PART: usize = 64;
+/// The latest so many runs may be repeated.
+const MOST_REPEATABLE: usize = 5000;
+/// The latest so many runs that lack an output are imputed.
+const MOST_INCOMPLETE: usize = 100;
+
+pub(crate) struct Context<'a> {
+    pub(crate) record: &'a StudyRecord,
+    pub(crate) study: &'a Study,
+    pub(crate) stage: &'a Stage,
+    /// The runs that succeeded.
+    pub(crate) runs: Arc<TrainingSet>,
+    pub(crate) domain: StudyDomain<'a>,
+    /// The runs without a result.
+    pub(crate) pending: Points,
+    /// Every run, whatever became of it.
+    pub(crate) taken: Points,
+    /// Runs that this stage has proposed, and may still propose before its checks.
+    pub(crate) spent: usize,
+    pub(crate) left: usize,
+    pub(crate) wanted: usize,
+}
+
+/// How many points an acquisition sums over, and how many it chooses among.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SearchSize {
+    pub(crate) references: usize,
+    pub(crate) candidates: usize,
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn new(
+        record: &'a StudyRecord,
+        index: usize,
+        earlier_match: Option<&'a FinishedMatch>,
+        wanted: usize,
+    ) -> Self {
+        let study = &*record.study;
+        let stage = &study.stages[index];
+        let open = record.runs.iter().filter(|run| run.is_open()).map(|run| &run.point);
+        let spent = record.counted_runs().filter(|run| run.stage == index).count();
+        let left = stage.runs.saturating_sub(spent + stage.checks);
+        Self {
+            record,
+            study,
+            stage,
+            runs: Arc::new(TrainingSet::of(record)),
+            domain: StudyDomain::new(record, earlier_match),
+            pending: on_cube(&study.space, open),
+            taken: on_cube(&study.space, points_taken(record)),
+            spent,
+            left,
+            wanted: wanted.min(left),
+        }
+    }
+
+    pub(crate) fn dimension(&self) -> usize {
+        self.study.space.dimension()
+    }
+
+    /// The points of [`Context::taken`], in the parameters' own units.
+    pub(crate) fn points_taken(&self) -> impl Iterator<Item = &'a Point> + Clone {
+        points_taken(self.record)
+    }
+
+    /// The point that is run for one of the unit cube.
+    pub(crate) fn runnable(&self, unit: &[f64]) -> Point {
+        self.study.as_sent(self.study.space.point_at(unit))
+    }
+
+    /// Points of the unit cube in the parameters' own units.
+    pub(crate) fn in_own_units(&self, units: &Points) -> Vec<Point> {
+        units.iter().map(|unit| self.study.space.point_at(unit)).collect()
+    }
+
+    /// Four runs a parameter start as well as ten, and leave more to be chosen well. Noise takes more.
+    fn usual_start(&self) -> usize {
+        let least = (4 * self.dimension()).max(8);
+        let usual = if self.study.stochastic {
+            (3 * least).max(self.stage.runs / 4).min(limits::FISHER_RUNS.max(3 * least))
+        } else {
+            least
+        };
+        let is_fisher = self.stage.design.is_some_and(study::Design::is_fisher);
+        let most = if is_fisher { limits::FISHER_RUNS } else { usize::MAX };
+        usual.min((self.stage.runs / 2).max(self.dimension() + 2)).min(most)
+    }
+
+    pub(crate) fn imputation(&self) -> Imputation {
+        match self.stage.imputation {
+            study::Imputation::KrigingBeliever => Imputation::KrigingBeliever,
+            study::Imputation::ConstantLiar => Imputation::ConstantLiar,
+        }
+    }
+
+    /// The size of the initial design: by default, what earlier runs leave of the usual start.
+    pub(super) fn initial_runs(&self) -> usize {
+        let asked_for = self.stage.design.is_some() || self.stage.replicates.is_some();
+        let earlier = if asked_for { 0 } else { self.runs.len() };
+        self.stage.initial.unwrap_or(self.usual_start().saturating_sub(earlier)).min(self.left)
+    }
+
+    /// Whether there are results enough to choose by. While more are on their way, the bar is higher.
+    pub(super) fn can_emulate(&self) -> bool {
+        let needed = if self.pending.is_empty() { 3 } else { (2 * self.usual_start() / 3).max(3) };
+        self.runs.len() >= needed
+    }
+
+    /// Chooses the wanted runs among the candidates of `search`, which is given the `usual` size
+    /// unless the study says otherwise.
+    ///
+    /// A large batch is chosen in parts with fresh candidates, so that its cost grows in proportion.
+    pub(crate) fn choose(
+        &self,
+        surrogate: &Surrogate,
+        acquisition: Acquisition,
+        usual: SearchSize,
+        mut search: impl FnMut(SearchSize) -> Search,
+    ) -> Fallible<Points> {
+        let room = COVARIANCE_ROOM / surrogate.directions().max(1);
+        let mut chosen = Points::new(self.dimension());
+        let mut pending = self.pending.clone();
+        let mut taken = self.taken.clone();
+        // Another run would not bring the outputs that one has lacked there, so they are imputed too.
+        let is_incomplete = |&run: &usize| self.runs.outputs[run].iter().any(|output| output.is_nan());
+        let incomplete = (0..self.runs.len()).rev().filter(is_incomplete).take(MOST_INCOMPLETE);
+        pending.append(&self.runs.inputs.select(incomplete));
+        for done in (0..self.wanted).step_by(PART) {
+            let count = PART.min(self.wanted - done);
+            let candidates =
+                self.stage.candidates.unwrap_or(usual.candidates.max(3 * count).min(room.isqrt() / 2));
+            let references =
+                self.stage.reference_points.unwrap_or(usual.references).min(room / candidates).max(10);
+            let mut search = search(SearchSize { references, candidates });
+            if self.study.stochastic {
+                let latest = taken.select(taken.len().saturating_sub(MOST_REPEATABLE)..taken.len());
+                search = search.with_repeats(&self.domain, &latest);
+            }
+            let part = search.choose(surrogate, (acquisition, self.imputation()), &pending, &taken, count)?;
+            [&mut chosen, &mut pending, &mut taken].into_iter().for_each(|points| points.append(&part));
+        }
+        Ok(chosen)
+    }
+}
+
+fn points_taken(record: &StudyRecord) -> impl Iterator<Item = &Point> + Clone {
+    let previous = record.study.previous_runs.iter().map(|run| &run.point);
+    previous.chain(record.counted_runs().map(|run| &run.point))
+}

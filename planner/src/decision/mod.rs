@@ -1,0 +1,114 @@
+//! Decides what to run next.
+//!
+//! A decision is a function of the study, its runs, its seed and the stored [`Memory`]. Whatever
+//! else the planner keeps is a cache that is rebuilt exactly from those, so a restart changes nothing.
+
+mod conclusion;
+mod context;
+mod memory;
+
+use std::sync::Arc;
+
+use calibrant_common::Point;
+use calibrant_design::Random;
+use calibrant_emulator::Points;
+
+pub use self::conclusion::provisional;
+pub(crate) use self::context::{Context, SearchSize};
+pub(crate) use self::memory::{Memory, StageState};
+use crate::analysis::HeldOutChecks;
+use crate::findings::{Conclusion, StopReason};
+use crate::goals::{self, Advance};
+use crate::{Checkpoint, Fallible, StudyRecord, initial};
+
+#[derive(Debug, Clone)]
+pub enum Plan {
+    /// It may be more than wanted, as an initial design is.
+    Propose(Vec<Point>, Checkpoint),
+    /// Nothing is worth running until another result arrives.
+    Wait,
+    Conclude(Arc<Conclusion>, Checkpoint),
+    Fail(String),
+}
+
+impl Plan {
+    /// Why a study fails that would wait with no run in progress.
+    pub const NOTHING_TO_RUN: &str = "the planner found nothing to run";
+}
+
+/// Makes the decisions of one study, and keeps its model between them.
+#[derive(Default)]
+pub struct Planner {
+    state: Option<StageState>,
+}
+
+impl Planner {
+    /// Chooses `wanted` runs for the record's present stage, or concludes it.
+    pub fn plan(&mut self, record: &StudyRecord, wanted: usize) -> Plan {
+        let stage = record.stage();
+        let cached = self.state.take().filter(|state| state.stage == stage);
+        let mut state = cached.unwrap_or_else(|| StageState::new(record, stage));
+        let earlier_match = state.earlier_match.clone();
+        let record = &*state.with_errors(record, wanted == 0);
+        let context = Context::new(record, stage, earlier_match.as_deref(), wanted);
+        let plan = decide(&context, &mut state)
+            .unwrap_or_else(|error| Plan::Fail(format!("stage {}: {error}", stage + 1)));
+        if matches!(plan, Plan::Propose(..) | Plan::Wait) {
+            self.state = Some(state);
+        }
+        plan
+    }
+}
+
+fn decide(context: &Context, state: &mut StageState) -> Fallible<Plan> {
+    let stream = (state.stage as u64) << 32 | context.record.runs.len() as u64;
+    let random = &mut Random::new(context.study.seed, stream);
+    state.memory.checks.take_if(|checks| checks.budget != context.stage.runs);
+    let (advance, count) = next_step(context, state, random)?;
+    let reason = match advance {
+        Advance::Enough(reason) => reason,
+        Advance::Wait => return Ok(Plan::Wait),
+        Advance::Exactly(units) => {
+            let points = units.iter().map(|unit| context.runnable(unit)).collect();
+            return Ok(Plan::Propose(points, state.checkpoint()?));
+        }
+        Advance::Runs(chosen) => match initial::fill_space(context, &chosen, count, random) {
+            points if points.is_empty() => StopReason::GridExhausted,
+            points => return Ok(Plan::Propose(points, state.checkpoint()?)),
+        },
+    };
+    if !context.pending.is_empty() {
+        return Ok(Plan::Wait);
+    }
+    let conclusion = conclusion::conclude(context, state, reason, random)?;
+    if state.memory.checks.is_none()
+        && let Some((checks, points)) = HeldOutChecks::begin(context, &conclusion, state.memory.fit.as_ref())
+    {
+        state.memory.checks = Some(checks);
+        return Ok(Plan::Propose(points, state.checkpoint()?));
+    }
+    Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))
+}
+
+/// What the stage does next, and to how many runs its choice is made up by filling space.
+fn next_step(context: &Context, state: &mut StageState, random: &mut Random) -> Fallible<(Advance, usize)> {
+    let goal = goals::named(context.stage.goal);
+    let initial_runs = context.initial_runs();
+    let no_choice = || Advance::Runs(Points::new(context.dimension()));
+    Ok(if context.left == 0 || state.memory.checks.is_some() {
+        (Advance::Enough(StopReason::Runs), 0)
+    } else if !goal.has_initial_design() {
+        (goal.advance(context, state, random)?, 0)
+    } else if context.spent == 0 && initial_runs > 0 {
+        (initial::first_runs(context, initial_runs, random), initial_runs)
+    } else if context.can_emulate() {
+        (goal.advance(context, state, random)?, context.wanted)
+    } else if context.pending.is_empty() {
+        (no_choice(), context.wanted)
+    } else if context.spent < context.left {
+        // Workers need not idle for the first results, but half the budget is kept for informed runs.
+        (no_choice(), context.wanted.min((context.left - context.spent).div_ceil(2)))
+    } else {
+        (Advance::Wait, 0)
+    })
+}

@@ -1,0 +1,44 @@
+//! The region that a history match has left for later stages.
+
+use std::sync::Arc;
+
+use calibrant_common::study::Goal;
+use calibrant_design::Region;
+
+use crate::StudyRecord;
+use crate::decision::Memory;
+use crate::model::{Model, Purpose, TrainingSet};
+
+/// A finished history match. Later runs do not move its region.
+pub(crate) struct FinishedMatch {
+    model: Model,
+    stage: usize,
+}
+
+impl FinishedMatch {
+    /// The last history match that finished before stage `before`.
+    pub(crate) fn latest(record: &StudyRecord, before: usize) -> Option<Self> {
+        let study = &record.study;
+        let stage =
+            (0..before.min(record.stage())).rfind(|&stage| study.stages[stage].goal == Goal::HistoryMatch)?;
+        let fit = Memory::of(record, stage).fit?;
+        let model =
+            Model::restore(&fit, study, &Arc::new(TrainingSet::of(record)), &Purpose::Matching).ok()?;
+        Some(Self { model, stage })
+    }
+
+    /// The match that a stage works inside. An empty one confines nothing, and a history match
+    /// starts from the whole box, so that better emulators can reopen what earlier ones closed.
+    pub(crate) fn confining(record: &StudyRecord, stage: usize) -> Option<Self> {
+        if record.study.stages[stage].goal == Goal::HistoryMatch {
+            return None;
+        }
+        let latest = Self::latest(record, stage)?;
+        let conclusion = record.stages[latest.stage].conclusion.as_ref()?;
+        (!conclusion.samples.is_empty()).then_some(latest)
+    }
+
+    pub(crate) fn region(&self) -> Region<'_> {
+        self.model.region(&self.model.study().stages[self.stage])
+    }
+}

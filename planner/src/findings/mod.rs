@@ -1,0 +1,203 @@
+//! What a stage has found. The fields' names are the keys of `summary.json` and of the store, so
+//! they never change, and a new field needs a default for the conclusions that are already stored.
+
+mod answers;
+mod reading;
+mod summary;
+
+use calibrant_common::study::Goal;
+use calibrant_common::{Point, Space};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use self::answers::{
+    BestFit, Calibration, Conflict, ElementaryEffects, Emulation, EmulatorSummary, HistoryMatch, Influence,
+    MissedTarget, Optimisation, Optimum, Screening, Soundness, Wave,
+};
+use self::reading::read;
+pub use self::summary::{StageSummary, Summary, Tally};
+
+/// Values by the name of a parameter or an output, in the study's order.
+pub type Named<T> = IndexMap<String, T>;
+
+/// What a finished stage found.
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+pub struct Conclusion {
+    pub stopped_because: StopReason,
+    pub findings: Findings,
+    pub warnings: Vec<String>,
+    pub samples: Vec<Point>,
+}
+
+impl Conclusion {
+    /// From the JSON that a stage with this `goal` was stored as.
+    pub fn read(json: &Value, goal: Goal) -> serde_json::Result<Self> {
+        Ok(Self {
+            stopped_because: read(&json["stopped_because"])?,
+            findings: Findings::read(&json["findings"], goal)?,
+            warnings: read(&json["warnings"])?,
+            samples: read(&json["samples"])?,
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum StopReason {
+    #[default]
+    Runs,
+    Tolerance,
+    GridExhausted,
+    Screened,
+    Empty,
+    ForecastsStable,
+    /// The conclusion is provisional.
+    Unfinished,
+}
+
+impl StopReason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Runs => "runs",
+            Self::Tolerance => "tolerance",
+            Self::GridExhausted => "grid-exhausted",
+            Self::Screened => "screened",
+            Self::Empty => "empty",
+            Self::ForecastsStable => "forecasts-stable",
+            Self::Unfinished => "unfinished",
+        }
+    }
+}
+
+/// The goal's own answer, and what any stage may add to it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Findings {
+    #[serde(flatten, skip_deserializing)]
+    pub answer: Answer,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub errors: Option<ErrorEstimates>,
+    #[serde(skip_serializing_if = "Named::is_empty")]
+    pub forecast: Named<Forecast>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checks: Option<CheckResults>,
+    /// The share of the box where the simulator is taken to fail.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failing_share: Option<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Answer {
+    Screening(Screening),
+    Emulation(Emulation),
+    HistoryMatch(Box<HistoryMatch>),
+    Calibration(Calibration),
+    Optimisation(Optimisation),
+}
+
+impl Default for Answer {
+    fn default() -> Self {
+        Self::Screening(Screening::default())
+    }
+}
+
+impl Findings {
+    pub(crate) fn of(answer: Answer) -> Self {
+        Self { answer, ..Self::default() }
+    }
+
+    fn read(json: &Value, goal: Goal) -> serde_json::Result<Self> {
+        let answer = match goal {
+            Goal::Screen => Answer::Screening(read(json)?),
+            Goal::Emulate => Answer::Emulation(read(json)?),
+            Goal::HistoryMatch => Answer::HistoryMatch(read(json)?),
+            Goal::Calibrate => Answer::Calibration(read(json)?),
+            Goal::Optimise => Answer::Optimisation(read(json)?),
+        };
+        Ok(Self { answer, ..read(json)? })
+    }
+
+    /// What the stage's `tolerance` is compared with.
+    pub fn remaining_uncertainty(&self) -> Option<f64> {
+        match &self.answer {
+            Answer::Screening(_) => None,
+            Answer::Emulation(emulation) => Some(emulation.remaining_uncertainty),
+            Answer::HistoryMatch(matched) => matched.remaining_uncertainty,
+            Answer::Calibration(calibration) => Some(calibration.remaining_uncertainty),
+            Answer::Optimisation(optimisation) => Some(optimisation.remaining_uncertainty),
+        }
+    }
+}
+
+/// One parameter's distribution.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Marginal {
+    pub mean: f64,
+    pub sd: f64,
+    pub q05: f64,
+    pub q50: f64,
+    pub q95: f64,
+}
+
+impl Marginal {
+    /// Each parameter's, among `samples`.
+    pub(crate) fn of_each(space: &Space, samples: &[Point]) -> Named<Self> {
+        let column = |index: usize| samples.iter().map(|sample| sample.0[index]).collect();
+        space.names().enumerate().map(|(index, name)| (name.to_owned(), Self::of(column(index)))).collect()
+    }
+
+    fn of(mut values: Vec<f64>) -> Self {
+        values.sort_by(f64::total_cmp);
+        let count = values.len() as f64;
+        let mean = values.iter().sum::<f64>() / count;
+        let sd = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt();
+        let quantile = |share: f64| values.get((share * count) as usize).copied().unwrap_or(f64::NAN);
+        Self { mean, sd, q05: quantile(0.05), q50: quantile(0.5), q95: quantile(0.95) }
+    }
+}
+
+/// A point's values by their parameters' names.
+pub(crate) fn named(space: &Space, point: &Point) -> Named<f64> {
+    space.names().map(str::to_owned).zip(point.0.iter().copied()).collect()
+}
+
+/// What `[errors] estimate` came to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ErrorEstimates {
+    pub noise_sd: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub discrepancy_sd: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub discrepancy_length: Option<f64>,
+}
+
+/// An unobserved output's distribution in its own units, and the sources of its variance.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Forecast {
+    pub mean: f64,
+    pub sd: f64,
+    pub q05: f64,
+    pub q50: f64,
+    pub q95: f64,
+    pub parameters_share: f64,
+    pub emulator_share: f64,
+    pub noise_share: f64,
+    pub discrepancy_share: f64,
+    /// How far the observations' residuals moved it, through the discrepancy that they share.
+    pub adjustment: f64,
+}
+
+/// How the stage's model predicted the check runs, before it saw them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CheckResults {
+    pub runs: usize,
+    /// The share of their outputs inside the 95% intervals.
+    pub coverage: f64,
+    pub rms_standardised_error: f64,
+}

@@ -1,0 +1,54 @@
+//! What each kind of stage does once its initial design is out.
+
+mod calibrate;
+mod emulate;
+mod history_match;
+mod optimise;
+mod screen;
+
+use calibrant_common::study;
+use calibrant_design::Random;
+use calibrant_emulator::Points;
+
+use crate::Fallible;
+use crate::decision::{Context, StageState};
+use crate::findings::{Conclusion, StopReason};
+
+pub(crate) trait Goal {
+    /// If not, it is asked to advance from the start.
+    fn has_initial_design(&self) -> bool {
+        true
+    }
+
+    /// Takes in the results so far, and chooses up to `context.wanted` runs, unless it has reached its aim.
+    fn advance(&self, context: &Context, state: &mut StageState, random: &mut Random) -> Fallible<Advance>;
+
+    /// What the stage has found. No run is pending.
+    fn conclude(
+        &self,
+        context: &Context,
+        state: &mut StageState,
+        random: &mut Random,
+    ) -> Fallible<Conclusion>;
+}
+
+pub(crate) enum Advance {
+    /// If they are too few, the planner adds runs that fill space.
+    Runs(Points),
+    /// These, in this order, even if they repeat earlier ones.
+    Exactly(Points),
+    /// It needs the pending results first.
+    Wait,
+    /// The stage needs no more runs.
+    Enough(StopReason),
+}
+
+pub(crate) fn named(name: study::Goal) -> &'static dyn Goal {
+    match name {
+        study::Goal::Screen => &screen::Screen,
+        study::Goal::Optimise => &optimise::Optimise,
+        study::Goal::Emulate => &emulate::Emulate,
+        study::Goal::HistoryMatch => &history_match::Match,
+        study::Goal::Calibrate => &calibrate::Calibrate,
+    }
+}

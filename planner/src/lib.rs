@@ -1,0 +1,31 @@
+//! From a study and its runs to the next runs, and to what each stage has found.
+//!
+//! The planner has no network, store or threads of its own. A [`Planner`] turns a [`StudyRecord`]
+//! into a [`Plan`], and whoever drives it makes the runs: the coordinator, or [`run_in_process`].
+//!
+//! This crate is internal to the `calibrant` binary, and offers no interface to other programs.
+#![doc(hidden)]
+
+mod analysis;
+mod decision;
+mod domain;
+pub mod findings;
+mod goals;
+mod in_process;
+mod initial;
+mod likelihood;
+mod model;
+mod record;
+
+pub use analysis::{
+    CannotPredict, Diagnostics, LeaveOneOut, PointPrediction, Predictor, Sensitivity, ValidationMethod,
+    ValidationReport, sensitivities,
+};
+pub use decision::{Plan, Planner, provisional};
+pub use in_process::{InProcessRun, run_in_process};
+pub use initial::DesignSpec;
+pub use likelihood::with_estimated_errors;
+pub use record::{Checkpoint, Ending, Phase, Progress, Run, RunId, StageRecord, StudyId, StudyRecord};
+
+/// The error is the message with which the study fails.
+type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;

@@ -1,0 +1,222 @@
+//! All that is known of a study: its runs, and what each stage remembers and has found.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use calibrant_common::{Point, Study};
+use serde::{Deserialize, Serialize};
+
+use crate::findings::{Conclusion, Tally};
+
+/// Random, so that a result can never be taken for another folder's or an earlier study's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StudyId(pub u64);
+
+/// From 1, in the order proposed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RunId(pub u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Phase {
+    Running,
+    Paused,
+    Finished,
+    Failed,
+    Cancelled,
+}
+
+impl Phase {
+    pub const ALL: [Self; 5] = [Self::Running, Self::Paused, Self::Finished, Self::Failed, Self::Cancelled];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Paused => "paused",
+            Self::Finished => "finished",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    pub fn has_ended(self) -> bool {
+        !matches!(self, Self::Running | Self::Paused)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Run {
+    pub id: RunId,
+    /// From 0.
+    pub stage: usize,
+    pub seed: u64,
+    pub point: Point,
+    pub ending: Option<Ending>,
+    /// It was suggested to someone, or told by them, and goes to no worker.
+    pub by_hand: bool,
+    /// It will not be made, and costs no budget.
+    pub withdrawn: bool,
+}
+
+impl Run {
+    pub fn is_open(&self) -> bool {
+        self.ending.is_none() && !self.withdrawn
+    }
+}
+
+/// The one result that counts for a run.
+#[derive(Debug, Clone)]
+pub struct Ending {
+    /// How many runs of the study ended before it.
+    pub order: usize,
+    pub succeeded: bool,
+    /// In the order of the study's outputs, with NaN for a missing one.
+    pub outputs: Vec<f64>,
+    /// The outputs that the simulator did not even name.
+    pub absent: Vec<usize>,
+}
+
+impl Ending {
+    /// `outputs` has `None` where the simulator named an output but gave it no usable value.
+    pub fn new(
+        order: usize,
+        succeeded: bool,
+        outputs: &BTreeMap<String, Option<f64>>,
+        names: &[String],
+    ) -> Self {
+        let value =
+            |name: &String| outputs.get(name).copied().flatten().filter(|_| succeeded).unwrap_or(f64::NAN);
+        let absent = (0..names.len()).filter(|&output| succeeded && !outputs.contains_key(&names[output]));
+        Self { order, succeeded, outputs: names.iter().map(value).collect(), absent: absent.collect() }
+    }
+}
+
+/// Where a stage stood at one decision.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    /// The study's runs that had ended.
+    pub runs: usize,
+    /// What the stage's `tolerance` is compared with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uncertainty: Option<f64>,
+}
+
+/// What a decision leaves for the next one.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Checkpoint {
+    /// The planner's memory, as JSON.
+    pub memory: Arc<str>,
+    pub progress: Option<Progress>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct StageRecord {
+    /// The planner's memory, as JSON.
+    pub memory: Arc<str>,
+    pub history: Vec<Progress>,
+    pub conclusion: Option<Arc<Conclusion>>,
+}
+
+impl StageRecord {
+    pub fn remember(&mut self, checkpoint: &Checkpoint) {
+        self.memory = checkpoint.memory.clone();
+        self.history.extend(checkpoint.progress);
+    }
+}
+
+/// A study and all its results. It is cheap to copy, so planning and export work on a snapshot.
+#[derive(Debug, Clone)]
+pub struct StudyRecord {
+    pub id: StudyId,
+    pub study: Arc<Study>,
+    pub phase: Phase,
+    /// Why it failed.
+    pub message: String,
+    pub runs: Vec<Arc<Run>>,
+    /// The runs that have ended, in that order.
+    pub ended: Vec<RunId>,
+    pub stages: Vec<StageRecord>,
+}
+
+/// A run's seed: positive and under 2³¹, as every language's generator accepts, and different for
+/// every run of a study.
+fn run_seed(study_seed: u64, run: RunId) -> u64 {
+    const PRIME: u64 = (1 << 31) - 1;
+    let offset = study_seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33;
+    // A power that is coprime to PRIME − 1 permutes the residues, and hides the runs' order.
+    let base = 1 + (offset + run.0 * 1_103_515_245) % (PRIME - 1);
+    (0..16).fold(base, |power, _| power * base % PRIME)
+}
+
+impl StudyRecord {
+    /// A study that has no runs of its own yet.
+    pub fn new(study: Arc<Study>) -> Self {
+        let stages = vec![StageRecord::default(); study.stages.len()];
+        Self {
+            id: StudyId(0),
+            study,
+            phase: Phase::Running,
+            message: String::new(),
+            runs: Vec::new(),
+            ended: Vec::new(),
+            stages,
+        }
+    }
+
+    /// The first stage without a conclusion, or the number of stages.
+    pub fn stage(&self) -> usize {
+        self.stages.iter().take_while(|stage| stage.conclusion.is_some()).count()
+    }
+
+    pub fn run(&self, id: RunId) -> Option<&Arc<Run>> {
+        self.runs.get((id.0 as usize).checked_sub(1)?)
+    }
+
+    /// The runs that have ended, in one stage or in all.
+    pub fn tally(&self, stage: Option<usize>) -> Tally {
+        let runs = self.runs.iter().filter(|run| stage.is_none_or(|stage| run.stage == stage));
+        let endings = runs.filter_map(|run| run.ending.as_ref());
+        let succeeded = endings.clone().filter(|ending| ending.succeeded).count();
+        Tally { succeeded, failed: endings.count() - succeeded }
+    }
+
+    /// All runs but the withdrawn ones.
+    pub fn counted_runs(&self) -> impl Iterator<Item = &Arc<Run>> + Clone {
+        self.runs.iter().filter(|run| !run.withdrawn)
+    }
+
+    /// Adds an open run, with the next number.
+    pub fn open_run(&mut self, stage: usize, point: Point) -> RunId {
+        let id = RunId(self.runs.len() as u64 + 1);
+        let seed = run_seed(self.study.seed, id);
+        let run = Run { id, stage, seed, point, ending: None, by_hand: false, withdrawn: false };
+        self.runs.push(Arc::new(run));
+        id
+    }
+
+    pub fn run_mut(&mut self, id: RunId) -> &mut Run {
+        Arc::make_mut(&mut self.runs[id.0 as usize - 1])
+    }
+
+    /// Gives a run its result. One that is given again, completed, keeps its place in the order.
+    pub fn end_run(&mut self, id: RunId, succeeded: bool, outputs: &BTreeMap<String, Option<f64>>) {
+        let place = self.run(id).and_then(|run| Some(run.ending.as_ref()?.order));
+        let order = place.unwrap_or(self.ended.len());
+        self.run_mut(id).ending = Some(Ending::new(order, succeeded, outputs, &self.study.outputs));
+        self.ended.extend(place.is_none().then_some(id));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seeds_are_distinct_and_fit_a_signed_int() {
+        let seeds: std::collections::BTreeSet<u64> =
+            (1..=200_000).map(|run| run_seed(7, RunId(run))).collect();
+        assert_eq!(seeds.len(), 200_000);
+        assert!(seeds.first() >= Some(&1) && seeds.last() < Some(&(1 << 31)));
+    }
+}

@@ -1,0 +1,5 @@
+//! Whole studies against functions, through the planner alone.
+
+mod acquisitions;
+mod decisions;
+mod support;

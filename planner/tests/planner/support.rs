@@ -1,0 +1,36 @@
+use std::sync::Arc;
+
+use calibrant_common::{Bundle, Point, Study};
+use calibrant_planner::findings::Conclusion;
+use calibrant_planner::{Phase, StudyRecord, run_in_process};
+
+/// A study without runs, of the parameters `a` and `b` from 0 to 1.
+pub(crate) fn on_square(seed: u64, rest: &str) -> StudyRecord {
+    let text = format!(
+        "seed = {seed}\nparameters = {{ a = {{ min = 0, max = 1 }}, b = {{ min = 0, max = 1 }} }}\n{rest}"
+    );
+    let study = Study::from_bundle(Bundle { name: "test.toml".to_owned(), text, ..Bundle::default() });
+    StudyRecord::new(Arc::new(study.unwrap()))
+}
+
+#[track_caller]
+pub(crate) fn finish(
+    record: StudyRecord,
+    workers: usize,
+    simulate: impl Fn(&[f64]) -> Vec<f64>,
+) -> StudyRecord {
+    let record = run_in_process(record, workers, |point, _| Some(simulate(&point.0))).record;
+    assert_eq!(record.phase, Phase::Finished, "{}", record.message);
+    record
+}
+
+/// Of the last stage.
+pub(crate) fn conclusion(record: &StudyRecord) -> &Conclusion {
+    record.stages.last().unwrap().conclusion.as_ref().unwrap()
+}
+
+/// The middles of the cells of a grid on the unit square.
+pub(crate) fn grid(side: u32) -> Vec<Point> {
+    let middle = |cell: u32| (f64::from(cell) + 0.5) / f64::from(side);
+    (0..side * side).map(|cell| Point(vec![middle(cell % side), middle(cell / side)])).collect()
+}
