@@ -8,8 +8,8 @@ mod access;
 pub use access::{Access, AccessError, Bearer, Connection};
 
 pub mod v1 {
-    tonic::include_proto!("calibrant.v1");
+    include!("generated/calibrant.v1.rs");
 }
 
 /// The API's encoded descriptors, for the reflection service.
-pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+pub const DESCRIPTORS: &[u8] = include_bytes!("generated/descriptors.bin");

@@ -3,7 +3,28 @@
 use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 
-use crate::support::{Lab, assert_mentions, assert_near};
+use calibrant_common::Builtin;
+use calibrant_worker::builtin::evaluate;
+
+use crate::support::{Csv, Lab, assert_mentions, assert_near};
+
+/// The mean error of the emulated log likelihood of `calcium48`, over some of its posterior samples.
+fn calcium_error(lab: &Lab) -> f64 {
+    let samples: Vec<String> =
+        lab.read("calcium48-results/posterior.csv").lines().take(61).map(str::to_owned).collect();
+    lab.write("at.csv", &samples.join("\n"));
+    let predicted = Csv::parse(&lab.succeeds("predict study.toml --at at.csv").stdout);
+    let observed = lab.table("observations.csv").numbers("value");
+    let error = |(sample, estimate): (usize, f64)| {
+        let point = ["V", "r", "Ws"].map(|name| predicted.numbers(name)[sample]);
+        let squares = evaluate(Builtin::Calcium48, &point, 0)
+            .into_iter()
+            .zip(&observed)
+            .map(|(a, b)| (a / b).ln().powi(2));
+        (-0.5 * squares.sum::<f64>() / 0.1 - 7.5 * (TAU * 0.1).ln() - estimate).abs()
+    };
+    predicted.numbers("log_likelihood").into_iter().enumerate().map(error).sum::<f64>() / 60.0
+}
 
 #[test]
 fn the_calcium_example_covers_the_published_fit_and_writes_its_files() {
@@ -25,10 +46,15 @@ fn the_calcium_example_covers_the_published_fit_and_writes_its_files() {
     assert_eq!((runs.rows.len(), lab.table("calcium48-results/posterior.csv").rows.len()), (50, 4000));
 
     // At a run the emulator gives the run back, in the output's own units despite the log transform.
-    let predicted = crate::support::Csv::parse(
-        &lab.succeeds("predict study.toml --at calcium48-results/runs.csv").stdout,
-    );
+    let predicted = Csv::parse(&lab.succeeds("predict study.toml --at calcium48-results/runs.csv").stdout);
     assert_near(predicted.numbers("xs26.mean")[49] / runs.numbers("xs26")[49], 1.0, 0.01);
+
+    // The posterior itself is accurate, as it is not after as many runs chosen by chance.
+    let error = calcium_error(&lab);
+    std::fs::remove_dir_all(lab.path("calcium48-results")).unwrap();
+    lab.edit("study.toml", "batch = 2", "batch = 2\nacquisition = 'random'");
+    lab.succeeds("run study.toml");
+    assert!(error < 0.1 && calcium_error(&lab) > 0.2, "{error} against {}", calcium_error(&lab));
 }
 
 const BIMODAL: &str = "name = 'bimodal'
@@ -59,13 +85,23 @@ fn bimodal_error(lab: &Lab) -> (f64, f64) {
     (error / total, grid.iter().filter(|(a, _)| *a < 0.4).map(density).sum::<f64>() / total)
 }
 
+/// The share of the runs after the first eight that lie where the density of `bimodal` is within
+/// e⁻⁵ of its peak. That is 19% of the box. Any runs emulate so plain a simulator well, so it is
+/// this share that tells a choice from chance.
+fn share_near_the_posterior(lab: &Lab) -> f64 {
+    let runs = lab.table("out/runs.csv");
+    let chosen = runs.numbers("y1").into_iter().zip(runs.numbers("y2")).skip(8);
+    chosen.filter(|(y1, y2)| y1 * y1 / 2.236 + (y2 - 2.0).powi(2) / 1.155 < 10.0).count() as f64 / 22.0
+}
+
 #[test]
 fn both_modes_of_bimodal_are_found_in_their_true_proportion() {
     let lab = Lab::new();
     lab.write("study.toml", BIMODAL);
     let stage = &lab.run()["stages"][0];
     let (error, share) = bimodal_error(&lab);
-    assert!(error < 0.002, "{error}");
+    assert!(error < 0.0002, "{error}");
+    assert!(share_near_the_posterior(&lab) > 0.5, "{}", share_near_the_posterior(&lab));
     assert_near(
         lab.table("out/posterior.csv").numbers("x1").iter().filter(|x| **x < 0.4).count() as f64 / 4000.0,
         share,
@@ -90,7 +126,10 @@ fn every_acquisition_and_the_papers_own_set_up_calibrate() {
         let lab = Lab::new();
         lab.write("study.toml", &format!("{BIMODAL}samples = 100\n{options}"));
         lab.run();
-        assert!(bimodal_error(&lab).0 < 0.1, "{options}");
+        assert!(bimodal_error(&lab).0 < 0.01, "{options}: {}", bimodal_error(&lab).0);
+        let follows_the_posterior = !options.contains("imse") && !options.contains("random");
+        let share = share_near_the_posterior(&lab);
+        assert_eq!(share > 0.35, follows_the_posterior, "{options}: {share}");
         assert!(designs.insert(lab.read("out/runs.csv")), "{options}");
     }
 }

@@ -109,7 +109,7 @@ fn they_agree_for_previous_runs_alone() {
 
 #[test]
 fn validate_and_checks_test_the_model_that_gave_the_posterior() {
-    let stage = "[[stage]]\ngoal = 'calibrate'\nschedule = 'synchronous'\nruns = 12";
+    let stage = "[[stage]]\ngoal = 'calibrate'\nschedule = 'synchronous'\ninitial = 6\nruns = 12";
     let checked = rough_study(&stage.replace("runs = 12", "runs = 16\nchecks = 4"));
     let found = checked.run()["stages"][0]["checks"]["rms_standardised_error"].take();
     let runs = checked.read("out/runs.csv");

@@ -53,20 +53,25 @@ fn region_error(record: &StudyRecord) -> f64 {
     wrong.count() as f64 / points.iter().filter(|x| matches(&x.0)).count() as f64
 }
 
+/// The errors are by seed, and their medians are compared with the mark.
 #[track_caller]
-fn assert_beats_chance(chosen: [f64; 3], chance: [f64; 3], mark: f64) {
-    assert!(chosen.iter().all(|error| *error < mark), "{chosen:?} against {chance:?}");
-    assert!(chance.iter().all(|error| *error > mark), "{chosen:?} against {chance:?}");
+fn assert_beats_chance(mut chosen: [f64; 3], mut chance: [f64; 3], mark: f64) {
+    chosen.sort_by(f64::total_cmp);
+    chance.sort_by(f64::total_cmp);
+    assert!(chosen[1] < mark && chance[1] > 2.0 * mark, "{chosen:?} against {chance:?}");
 }
 
 #[test]
-fn eivar_finds_a_posterior_that_chance_does_not() {
+fn eivar_and_its_rivals_find_a_posterior_that_chance_does_not() {
     let errors = |acquisition: &str| {
         SEEDS.map(|seed| {
             posterior_error(&wavy_study(seed, &format!("goal = 'calibrate'\nacquisition = '{acquisition}'")))
         })
     };
-    assert_beats_chance(errors("eivar"), errors("random"), 0.05);
+    let chance = errors("random");
+    for acquisition in ["eivar", "maxvar", "maxexp"] {
+        assert_beats_chance(errors(acquisition), chance, 0.05);
+    }
 }
 
 #[test]
@@ -94,4 +99,27 @@ fn expected_improvement_finds_an_optimum_that_a_fixed_design_does_not() {
         })
     };
     assert_beats_chance(gaps(""), gaps("initial = 24"), 1e-4);
+}
+
+#[test]
+fn an_emulation_is_more_accurate_than_one_of_random_runs() {
+    let simulate = |x: &[f64]| vec![(6.0 * x[0]).sin() * (3.0 * x[1]).cos()];
+    let worst_errors = |acquisition: &str| {
+        SEEDS.map(|seed| {
+            let stage = format!(
+                "outputs = ['y']\n[[stage]]\ngoal = 'emulate'\nruns = 36\nacquisition = '{acquisition}'"
+            );
+            let predictor = Predictor::new(&finish(on_square(seed, &stage), 2, simulate)).unwrap();
+            let points = grid(30);
+            let errors = points
+                .iter()
+                .zip(predictor.predict(&points))
+                .map(|(x, one)| one.means[0] - simulate(&x.0)[0]);
+            errors.map(f64::abs).fold(0.0, f64::max)
+        })
+    };
+    let chance = worst_errors("random");
+    for acquisition in ["imse", "maxvar"] {
+        assert_beats_chance(worst_errors(acquisition), chance, 0.005);
+    }
 }
