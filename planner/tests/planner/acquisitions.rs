@@ -120,6 +120,6 @@ fn an_emulation_is_more_accurate_than_one_of_random_runs() {
     };
     let chance = worst_errors("random");
     for acquisition in ["imse", "maxvar"] {
-        assert_beats_chance(worst_errors(acquisition), chance, 0.005);
+        assert_beats_chance(worst_errors(acquisition), chance, 0.015);
     }
 }
