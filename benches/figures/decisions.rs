@@ -1,15 +1,13 @@
-//! What decisions cost: over a whole study beside PUQ, on a busy cluster, and at large sizes.
+//! What decisions cost: over a whole study, on a busy cluster, and at large sizes.
 
 use calibrant_design::Random;
 use calibrant_proto::v1::ListAttemptsRequest;
-use serde_json::json;
 
 use crate::in_process::Finished;
 use crate::problems::Problem;
 use crate::study::Trial;
-use crate::{Fallible, Options, mean, peak_megabytes, rivals, timed};
+use crate::{Fallible, Options, mean, peak_megabytes, timed};
 
-/// PUQ's mean is by Simpson's rule over its decisions at the first, middle and last size.
 pub(crate) fn whole_study(_: &Options) -> Fallible {
     let problem = Problem::named("quadratic10")?;
     let stage =
@@ -22,18 +20,6 @@ pub(crate) fn whole_study(_: &Options) -> Fallible {
         times.len(),
         times.iter().copied().fold(0.0, f64::max)
     );
-    let points = study.points();
-    let outputs: Vec<Vec<f64>> = points.iter().map(|point| problem.simulate(point)).collect();
-    let task = json!({ "points": points, "outputs": outputs, "reach": 2, "variance": 0.25, "sizes": [60, 260, 460] });
-    if let Some(puq) = rivals::ask("puq.py", &task)? {
-        let [first, middle, last] = [0, 1, 2]
-            .map(|size| ["refit", "scoring"].iter().filter_map(|part| puq[part][size].as_f64()).sum::<f64>());
-        let theirs = (first + 4.0 * middle + last) / 6.0;
-        println!(
-            "PUQ: {first:.1}, {middle:.1} and {last:.1} s, for a mean of {theirs:.1} s: {:.0} times ours.",
-            theirs / ours
-        );
-    }
     Ok(())
 }
 

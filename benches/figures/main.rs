@@ -7,6 +7,7 @@ mod accuracy;
 mod decisions;
 mod discrepancy;
 mod dispatch;
+mod field;
 mod in_process;
 mod matching;
 mod optimisation;
@@ -55,6 +56,9 @@ impl Options {
 type Figure = (&'static str, fn(&Options) -> Fallible);
 
 const FIGURES: &[Figure] = &[
+    ("field", field::calibrations),
+    ("field-sampler", field::sampler),
+    ("field-matching", field::history_matches),
     ("scoring", scoring::measure),
     ("accuracy", accuracy::measure),
     ("acquisitions", accuracy::acquisitions),

@@ -32,13 +32,17 @@ pub(crate) fn measure(options: &Options) -> Fallible {
         ("branin", example("branin")?, 40, 0.397_887),
         ("hartmann6", cube + "simulator.builtin = 'hartmann6'\n", 120, -3.322_368),
     ];
-    println!("\n| problem | runs | tool | median gap | worst |\n|---|---|---|---|---|");
+    println!(
+        "\n| problem | runs | tool | median gap | worst | seeds within 0.01 |\n|---|---|---|---|---|---|"
+    );
     for (name, text, runs, least) in cases.into_iter().filter(|(name, ..)| options.includes(name)) {
         let row = |tool: &str, bests: Vec<f64>| {
             println!(
-                "| {name} | {runs} | {tool} | {:.2e} | {:.2e} |",
+                "| {name} | {runs} | {tool} | {:.2e} | {:.2e} | {} of {} |",
                 median(bests.clone()) - least,
-                bests.into_iter().fold(least, f64::max) - least
+                bests.iter().copied().fold(least, f64::max) - least,
+                bests.iter().filter(|best| **best < least + 0.01).count(),
+                bests.len()
             );
         };
         let text =

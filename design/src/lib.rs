@@ -30,6 +30,8 @@ mod acquisition;
 mod calibration;
 mod domain;
 mod fisher;
+#[doc(hidden)]
+pub mod focus;
 mod logs;
 mod matching;
 mod normal;

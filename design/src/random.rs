@@ -2,7 +2,7 @@ use calibrant_emulator::Points;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::StandardNormal;
+use rand_distr::{ChiSquared, StandardNormal};
 
 /// A reproducible stream of random numbers.
 #[derive(Debug, Clone)]
@@ -26,6 +26,10 @@ impl Random {
         self.0.sample(StandardNormal)
     }
 
+    pub(crate) fn chi_square(&mut self, freedom: usize) -> f64 {
+        ChiSquared::new(freedom as f64).map_or(0.0, |distribution| self.0.sample(distribution))
+    }
+
     /// Uniform points in the unit cube.
     pub fn points(&mut self, dimension: usize, count: usize) -> Points {
         Points::from_rows(dimension, (0..count).map(|_| self.point(dimension)))
@@ -35,11 +39,19 @@ impl Random {
         (0..dimension).map(|_| self.uniform()).collect()
     }
 
-    pub(crate) fn below(&mut self, bound: usize) -> usize {
+    #[doc(hidden)]
+    pub fn below(&mut self, bound: usize) -> usize {
         self.0.random_range(0..bound)
     }
 
-    pub(crate) fn permutation(&mut self, size: usize) -> Vec<usize> {
+    /// `count` indices in proportion to the exponentials of `logs`, in rising order.
+    #[doc(hidden)]
+    pub fn resample_logs(&mut self, logs: &[f64], count: usize) -> Vec<usize> {
+        self.resample(&crate::logs::normalised(logs, 1.0), count)
+    }
+
+    #[doc(hidden)]
+    pub fn permutation(&mut self, size: usize) -> Vec<usize> {
         let mut order: Vec<usize> = (0..size).collect();
         order.shuffle(&mut self.0);
         order

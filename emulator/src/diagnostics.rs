@@ -72,6 +72,11 @@ fn average(values: impl ExactSizeIterator<Item = f64>) -> f64 {
 }
 
 impl Validation {
+    #[doc(hidden)]
+    pub fn new(outputs: Vec<f64>, prediction: Prediction) -> Self {
+        Self { outputs, prediction }
+    }
+
     fn errors(&self) -> impl ExactSizeIterator<Item = f64> {
         self.outputs.iter().zip(&self.prediction.means).map(|(output, mean)| output - mean)
     }

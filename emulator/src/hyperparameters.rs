@@ -190,7 +190,7 @@ impl<'a> Fitting<'a> {
 }
 
 /// Roughly the length that a kernel needs to suit a function, against a squared exponential's.
-fn reach(kernel: Kernel) -> f64 {
+pub(crate) fn reach(kernel: Kernel) -> f64 {
     match kernel {
         Kernel::SquaredExponential | Kernel::RationalQuadratic { .. } => 1.0,
         Kernel::Matern52 | Kernel::SeparableMatern32 => 1.5,

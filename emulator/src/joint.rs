@@ -20,14 +20,8 @@ impl Process {
 
     /// Joint draws of the function, a row a point and a column a draw, from a source of standard
     /// normal numbers.
-    pub fn realisations(
-        &self,
-        points: &Points,
-        count: usize,
-        mut normal: impl FnMut() -> f64,
-    ) -> DMatrix<f64> {
-        let root = PivotedFactor::of(&self.joint_covariance(points)).root;
-        let mut draws = product(view(&root), view(&DMatrix::from_fn(root.ncols(), count, |_, _| normal())));
+    pub fn realisations(&self, points: &Points, count: usize, normal: impl FnMut() -> f64) -> DMatrix<f64> {
+        let mut draws = normal_draws(&self.joint_covariance(points), count, normal);
         draws
             .row_iter_mut()
             .zip(self.predict(points).means)
@@ -80,6 +74,16 @@ impl Process {
         };
         self.predict(points).variances.into_iter().enumerate().map(resolution).collect()
     }
+}
+
+/// Draws with mean zero and a `covariance` that may be singular, a column each.
+pub fn normal_draws(
+    covariance: &DMatrix<f64>,
+    count: usize,
+    mut normal: impl FnMut() -> f64,
+) -> DMatrix<f64> {
+    let root = PivotedFactor::of(covariance).root;
+    product(view(&root), view(&DMatrix::from_fn(root.ncols(), count, |_, _| normal())))
 }
 
 /// A = root · rootᵀ, taking at each step the point with the most variance left. It stops at A's rank.

@@ -35,6 +35,7 @@ mod noise;
 mod optimise;
 mod points;
 mod process;
+mod shared;
 #[doc(hidden)]
 pub mod simd;
 mod stepwise;
@@ -53,3 +54,7 @@ pub use noise::{Noise, NoiseModel, Sites, fisher_information};
 pub use optimise::minimise;
 pub use points::Points;
 pub use process::{Prediction, Prior, Process, Projection};
+#[doc(hidden)]
+pub use shared::{SharedKernel, SharedPrediction, SharedProcess};
+#[doc(hidden)]
+pub use {joint::normal_draws, linalg::multiply};

@@ -7,7 +7,7 @@ use faer::linalg::{triangular_inverse, triangular_solve};
 use faer::{Accum, MatMut, MatRef, Par};
 use nalgebra::DMatrix;
 
-use crate::Error;
+use crate::{Error, vectorised};
 
 pub(crate) type Matrix = DMatrix<f64>;
 
@@ -29,6 +29,11 @@ pub(crate) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Matrix {
     let mut result = Matrix::zeros(left.nrows(), right.ncols());
     add_product(&mut result, 1.0, left, right);
     result
+}
+
+/// left · right, with the widest instructions that the processor has.
+pub fn multiply(left: &DMatrix<f64>, right: &DMatrix<f64>) -> DMatrix<f64> {
+    product(view(left), view(right))
 }
 
 /// The lower triangular L of A = L Lᵀ.
@@ -115,4 +120,18 @@ pub(crate) fn stack(top: &Matrix, bottom: &Matrix) -> Matrix {
 
 pub(crate) fn column(values: &[f64]) -> Matrix {
     Matrix::from_column_slice(values.len(), 1, values)
+}
+
+/// The sum of squares of each row.
+pub(crate) fn row_squares(matrix: &Matrix) -> Vec<f64> {
+    let (height, values) = (matrix.nrows(), matrix.as_slice());
+    vectorised!(|math, values: &'a [f64], height: usize| -> Vec<f64> {
+        let mut sums = vec![0.0; height];
+        for column in values.chunks_exact(height.max(1)) {
+            for (sum, value) in sums.iter_mut().zip(column) {
+                *sum = math.mul_add(*value, *value, *sum);
+            }
+        }
+        sums
+    })
 }

@@ -9,8 +9,8 @@ use nalgebra::DMatrix;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::linalg::{Factor, Matrix, add_product, column, product, stack, view};
-use crate::{Covariance, Error, Mean, Noise, Points, vectorised};
+use crate::linalg::{Factor, Matrix, add_product, column, product, row_squares, stack, view};
+use crate::{Covariance, Error, Mean, Noise, Points};
 
 /// Beliefs about a function before any run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -308,19 +308,6 @@ fn check(prior: &Prior, inputs: &Points, outputs: &[f64], noise: &[f64]) -> Resu
     } else {
         Ok(())
     }
-}
-
-fn row_squares(matrix: &Matrix) -> Vec<f64> {
-    let (height, values) = (matrix.nrows(), matrix.as_slice());
-    vectorised!(|math, values: &'a [f64], height: usize| -> Vec<f64> {
-        let mut sums = vec![0.0; height];
-        for column in values.chunks_exact(height.max(1)) {
-            for (sum, value) in sums.iter_mut().zip(column) {
-                *sum = math.mul_add(*value, *value, *sum);
-            }
-        }
-        sums
-    })
 }
 
 #[cfg(test)]

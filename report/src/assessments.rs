@@ -9,6 +9,8 @@ use crate::axis::brief;
 
 /// Leave-one-out says nothing of an emulator with fewer points.
 const LEAST_RUNS: usize = 8;
+/// An answer with less remaining uncertainty is good even if the emulator errs five times more than it thinks.
+const NEARLY_EXACT: f64 = 0.02;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Grade {
@@ -38,6 +40,8 @@ impl Grade {
     }
 }
 
+const RAISE_RUNS: &str = "Raise “runs” and run the study again. It goes on from where it stopped.";
+
 pub(crate) struct Assessment {
     pub(crate) question: &'static str,
     pub(crate) grade: Grade,
@@ -47,7 +51,7 @@ pub(crate) struct Assessment {
 }
 
 pub(crate) fn assessments(view: &StageView) -> Vec<Assessment> {
-    [fit(view), trust(view), runs(view)].into_iter().flatten().collect()
+    [fit(view), trust(view), confirmation(view), runs(view)].into_iter().flatten().collect()
 }
 
 /// The remedy of the first of the worst assessments, or else what follows from the goal.
@@ -109,8 +113,13 @@ fn fit(view: &StageView) -> Option<Assessment> {
         }
         _ => return None,
     };
+    let question = "Does the model fit the data?";
+    if grade > Grade::Good && view.findings().converged == Some(false) {
+        let answer = "It is too early to say. No good fit has been found, but the search has not converged.";
+        return Some(Assessment { question, grade, answer: answer.to_owned(), remedy: RAISE_RUNS });
+    }
     let remedy = "Check the ranges and the observations' errors, or allow for the model's own error with “discrepancy_sd”. More runs will not mend a misfit.";
-    Some(Assessment { question: "Does the model fit the data?", grade, answer, remedy })
+    Some(Assessment { question, grade, answer, remedy })
 }
 
 fn trust(view: &StageView) -> Option<Assessment> {
@@ -138,6 +147,15 @@ fn trust(view: &StageView) -> Option<Assessment> {
         .then(|| format!("Not yet. It rests on only {runs} points, which are too few to test it."))
         .or(failing);
     grade = if refusal.is_some() { Grade::Poor } else { grade };
+    let question = "Can the emulator be trusted?";
+    let is_confirmed = view.findings().confirmation.is_some_and(|trials| trials.passed);
+    let is_nearly_exact = view.findings().remaining_uncertainty().is_some_and(|left| left < NEARLY_EXACT);
+    if grade == Grade::Fair && is_confirmed && is_nearly_exact {
+        let answer = format!(
+            "Yes. It is somewhat too sure of itself, but its errors are too small to matter. {figures}."
+        );
+        return Some(Assessment { question, grade: Grade::Good, answer, remedy: "" });
+    }
     let answer = format!(
         "{} {figures}.",
         grade.pick([
@@ -148,33 +166,64 @@ fn trust(view: &StageView) -> Option<Assessment> {
     );
     let remedy =
         "Look at the leave-one-out plots for jumps or outliers, try a log transform, and raise “runs”.";
-    Some(Assessment {
-        question: "Can the emulator be trusted?",
-        grade,
-        answer: refusal.unwrap_or(answer),
-        remedy,
-    })
+    Some(Assessment { question, grade, answer: refusal.unwrap_or(answer), remedy })
+}
+
+fn confirmation(view: &StageView) -> Option<Assessment> {
+    let trials = view.findings().confirmation.filter(|_| !view.samples.is_empty())?;
+    let place = if trials.pieces > 1 {
+        format!("the {} separate pieces of the answer", trials.pieces)
+    } else {
+        "the answer".to_owned()
+    };
+    let figures = format!(
+        "The fit of {} runs that were drawn from {place} was predicted to within {} of the emulator's sd, where under 2.2 passes.",
+        trials.runs,
+        brief(trials.rms_standardised_error, 2)
+    );
+    let (grade, answer, remedy) = if trials.passed {
+        (Grade::Good, format!("Yes. {figures}"), "")
+    } else if trials.failed {
+        (Grade::Poor, format!("No. {figures}"), RAISE_RUNS)
+    } else {
+        let remedy = "Raise “runs”, and set “checks” to 4 or more, so that the last runs test the answer.";
+        (Grade::Fair, format!("Not yet. Too few runs have been drawn from {place} to test it."), remedy)
+    };
+    Some(Assessment { question: "Has the simulator confirmed the answer?", grade, answer, remedy })
 }
 
 fn runs(view: &StageView) -> Option<Assessment> {
+    let question = "Would more runs help?";
     let uncertainty = view.findings().remaining_uncertainty()?;
+    if let Some(noise) = view.findings().numerical_noise {
+        let (grade, use_of_it) = if noise.usable {
+            (Grade::Good, "The emulator averages over it, so the answer can be used.")
+        } else {
+            (Grade::Poor, "It is too large for the answer to be used.")
+        };
+        let answer = format!(
+            "No. The remaining uncertainty has stalled at {} on numerical noise in the outputs. {use_of_it}",
+            brief(uncertainty, 2)
+        );
+        let remedy =
+            "Have the simulator print more digits or use tighter tolerances, and start the study afresh.";
+        return Some(Assessment { question, grade, answer, remedy });
+    }
+    let is_confirmed = view.findings().confirmation.is_some_and(|trials| trials.passed);
     let (good, meaning) = match view.goal {
+        // Untested, an emulator may be twice as wrong as it thinks.
+        Goal::Calibrate if is_confirmed => (0.1, "The posterior's expected error is"),
         Goal::Calibrate => (0.05, "The posterior's expected error is"),
         Goal::HistoryMatch => (0.1, "The share of the region that may be wrong is"),
         Goal::Optimise => (0.01, "The gain to expect from another run, against the output's spread, is"),
         _ => (0.05, "The emulator's uncertainty, against the output's spread, is"),
     };
-    let grade = Grade::of(uncertainty, good, 4.0 * good);
+    let grade = Grade::of(uncertainty, good, if view.goal == Goal::Calibrate { 0.2 } else { 4.0 * good });
     let answer = format!(
         "{} {meaning} {}%, where under {:.0}% is good.",
         grade.pick(["Hardly.", "Somewhat.", "Yes."]),
         if uncertainty < 1e-4 { "under 0.01".to_owned() } else { brief(100.0 * uncertainty, 2) },
         100.0 * good
     );
-    Some(Assessment {
-        question: "Would more runs help?",
-        grade,
-        answer,
-        remedy: "Raise “runs” and run the study again. It goes on from where it stopped.",
-    })
+    Some(Assessment { question, grade, answer, remedy: RAISE_RUNS })
 }

@@ -42,6 +42,9 @@ fn stage_findings(number: usize, stage: &StageSummary) -> Option<String> {
         Answer::Calibration(calibration) => posterior(calibration),
         Answer::Optimisation(optimisation) => optima(optimisation),
     });
+    lines.extend(findings.confirmation.filter(|trials| trials.passed).map(|trials| {
+        format!("Confirmed: {} runs that were drawn from this answer came out as predicted", trials.runs)
+    }));
     lines.extend(additions(findings));
     lines.extend(stage.warnings.iter().map(|warning| format!("Warning: {warning}")));
     Some(lines.join("\n"))
@@ -51,7 +54,9 @@ fn posterior(calibration: &Calibration) -> Vec<String> {
     let uncertainty = rounded(calibration.remaining_uncertainty, 2);
     let mut lines = vec![
         marginals(&calibration.posterior).to_string(),
-        format!("Remaining uncertainty: {uncertainty} (0 is exact, and under 0.05 is good)"),
+        format!(
+            "Remaining uncertainty: {uncertainty} (0 is exact, and under 0.05 is good, or 0.1 if confirmed)"
+        ),
     ];
     if let Some(fit) = &calibration.best_fit {
         lines.push(format!(

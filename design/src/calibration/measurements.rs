@@ -49,7 +49,8 @@ impl Measurements {
     }
 
     /// z = L⁻¹(outputs − y)
-    pub(super) fn whiten(&self, outputs: &[f64]) -> DVector<f64> {
+    #[doc(hidden)]
+    pub fn whiten(&self, outputs: &[f64]) -> DVector<f64> {
         let mut gaps =
             DVector::from_iterator(self.values.len(), outputs.iter().zip(&self.values).map(|(a, b)| a - b));
         match &self.root {
@@ -60,7 +61,8 @@ impl Measurements {
     }
 
     /// L · columns
-    pub(super) fn colour(&self, mut columns: DMatrix<f64>) -> DMatrix<f64> {
+    #[doc(hidden)]
+    pub fn colour(&self, mut columns: DMatrix<f64>) -> DMatrix<f64> {
         match &self.root {
             Some(root) => root * columns,
             None => {
@@ -71,7 +73,8 @@ impl Measurements {
     }
 
     /// −½ log|2πΣ|
-    pub(super) fn log_constant(&self) -> f64 {
+    #[doc(hidden)]
+    pub fn log_constant(&self) -> f64 {
         -self.pivots.iter().map(|pivot| (pivot * std::f64::consts::TAU.sqrt()).ln()).sum::<f64>()
     }
 

@@ -1,10 +1,16 @@
 //! Drawing points from densities that are known only by evaluation.
 
+mod agreement;
+mod guide;
 mod ladder;
 mod mixture;
 mod population;
+mod straightening;
+mod student;
 mod tempered;
 
 pub use ladder::{LevelSet, sample_below};
 pub use mixture::Mixture;
+pub(crate) use population::{Population, TargetDensity};
 pub use tempered::{Samples, sample_density};
+pub(crate) use tempered::{Start, log_integral, sample_from};

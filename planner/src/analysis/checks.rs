@@ -55,7 +55,7 @@ impl HeldOutChecks {
         let (checks, earlier): (Vec<usize>, Vec<usize>) =
             (0..runs.len()).partition(|&run| runs.numbers[run] as usize > self.after);
         let earlier = Arc::new(runs.only(earlier.into_iter()));
-        let purpose = Purpose::of(study, context.stage);
+        let purpose = Purpose::of(study, context.index);
         let model = Model::update(None, self.fit.as_ref(), &record.study, &earlier, &purpose, Refit::Now)?;
         let outputs: Vec<usize> = (0..study.outputs.len()).collect();
         let predictions = model.predict_outputs(&outputs, &runs.inputs.select(checks.iter().copied()));

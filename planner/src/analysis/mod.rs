@@ -110,7 +110,7 @@ fn stage_model(record: &StudyRecord, stage: Option<usize>) -> Fallible<Model> {
     let Some(stage) = stage else {
         return Model::update(None, None, study, &runs, &purpose_without_stages(study), Refit::Now);
     };
-    let purpose = Purpose::of(study, &study.stages[stage]);
+    let purpose = Purpose::of(study, stage);
     let fit = Memory::of(record, stage).fit;
     let ended = fit.as_ref().filter(|_| stage < record.stage());
     match ended.and_then(|fit| Model::restore(fit, study, &runs, &purpose).ok()) {
@@ -119,7 +119,7 @@ fn stage_model(record: &StudyRecord, stage: Option<usize>) -> Fallible<Model> {
     }
 }
 
-/// Previous runs alone are modelled as a calibration would model them, if there are observations.
+/// Previous runs alone are emulated over the whole box: as a likelihood, if there are observations.
 fn purpose_without_stages(study: &Study) -> Purpose {
     // Mixtures of outputs cannot honour what the study fixes in an output's own units.
     let needs_own_emulators = study.observations.covariance.is_some() && study.emulator.concern_outputs();

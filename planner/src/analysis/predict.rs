@@ -9,7 +9,7 @@ use nalgebra::DMatrix;
 use super::{Predictor, last_stage_with};
 use crate::domain::{FinishedMatch, learn_feasibility, on_cube};
 use crate::likelihood::{implausibility_rule, measurements, observed, target};
-use crate::model::in_own_units;
+use crate::model::{MatchRegion, in_own_units};
 
 /// The beliefs about one point. The lists follow the study's outputs, in their own units, and hold
 /// NaN for one that has too few values.
@@ -142,17 +142,13 @@ impl Predictor {
                 .widened(&variances)
                 .map_or(f64::NAN, |widened| widened.log_likelihood(&means))
         };
-        let log_likelihoods = if self.model.emulates_mixtures() {
-            self.model.surrogate().log_likelihood(units)
-        } else {
-            (0..units.len()).map(by_outputs).collect()
-        };
-        let by_region =
-            |region: calibrant_design::Region| (region.implausibility(units, f64::INFINITY), region.cutoff());
+        let log_likelihoods = self
+            .model
+            .joint_log_likelihood(units)
+            .unwrap_or_else(|| (0..units.len()).map(by_outputs).collect());
+        let by_region = |region: MatchRegion| (region.implausibility(units, f64::INFINITY), region.cutoff());
         let (implausibilities, cutoff) = match &comparison.rule {
-            ImplausibilityRule::OwnRegion(stage) => {
-                by_region(self.model.region(&self.study().stages[*stage]))
-            }
+            ImplausibilityRule::OwnRegion(stage) => by_region(self.model.region(*stage)),
             ImplausibilityRule::EarlierRegion(earlier) => by_region(earlier.region()),
             ImplausibilityRule::Predictions { outputs, targets, measure, cutoff } => {
                 let combine = |point| {
@@ -172,7 +168,7 @@ impl Predictor {
 
     /// For a history match: the implausibility of points of the unit cube.
     pub fn implausibility_on_cube(&self, units: &Points) -> Vec<f64> {
-        let region = self.stage.map(|stage| self.model.region(&self.study().stages[stage]));
+        let region = self.stage.map(|stage| self.model.region(stage));
         region.map_or(vec![f64::NAN; units.len()], |region| region.implausibility(units, f64::INFINITY))
     }
 

@@ -46,8 +46,8 @@ pub fn provisional(record: &StudyRecord) -> StudyRecord {
     }
     let mut state = StageState::new(record, stage);
     let earlier_match = state.earlier_match.clone();
-    let record = &*state.with_errors(record, true);
-    let context = Context::new(record, stage, earlier_match.as_deref(), 0);
+    let with_errors = state.with_errors(record, true);
+    let context = Context::new(&with_errors, &record.study, stage, earlier_match.as_deref(), 0);
     let random = &mut Random::new(record.study.seed, u64::MAX / 3);
     if context.can_emulate()
         && let Ok(conclusion) = conclude(&context, &mut state, StopReason::Unfinished, random)

@@ -8,7 +8,7 @@ use calibrant_design::{Acquisition, Imputation, Search, Surrogate};
 use calibrant_emulator::Points;
 
 use crate::domain::{FinishedMatch, StudyDomain, on_cube};
-use crate::model::TrainingSet;
+use crate::model::{Purpose, TrainingSet};
 use crate::{Fallible, StudyRecord};
 
 /// The covariances that a search may hold: 512 MB.
@@ -23,7 +23,11 @@ const MOST_INCOMPLETE: usize = 100;
 pub(crate) struct Context<'a> {
     pub(crate) record: &'a StudyRecord,
     pub(crate) study: &'a Study,
+    /// The study as its file has it, without estimated errors.
+    pub(crate) stated: &'a Study,
     pub(crate) stage: &'a Stage,
+    /// The stage's place, from 0.
+    pub(crate) index: usize,
     /// The runs that succeeded.
     pub(crate) runs: Arc<TrainingSet>,
     pub(crate) domain: StudyDomain<'a>,
@@ -47,6 +51,7 @@ pub(crate) struct SearchSize {
 impl<'a> Context<'a> {
     pub(super) fn new(
         record: &'a StudyRecord,
+        stated: &'a Study,
         index: usize,
         earlier_match: Option<&'a FinishedMatch>,
         wanted: usize,
@@ -59,7 +64,9 @@ impl<'a> Context<'a> {
         Self {
             record,
             study,
+            stated,
             stage,
+            index,
             runs: Arc::new(TrainingSet::of(record)),
             domain: StudyDomain::new(record, earlier_match),
             pending: on_cube(&study.space, open),
@@ -89,9 +96,10 @@ impl<'a> Context<'a> {
         units.iter().map(|unit| self.study.space.point_at(unit)).collect()
     }
 
-    /// Four runs a parameter start as well as ten, and leave more to be chosen well. Noise takes more.
+    /// Three or four runs a parameter start as well as ten, and leave more to be chosen well. Noise takes more.
     fn usual_start(&self) -> usize {
-        let least = (4 * self.dimension()).max(8);
+        let focuses = matches!(Purpose::of(self.study, self.index), Purpose::Focused(_));
+        let least = if focuses { 3 * self.dimension() + 2 } else { (4 * self.dimension()).max(8) };
         let usual = if self.study.stochastic {
             (3 * least).max(self.stage.runs / 4).min(limits::FISHER_RUNS.max(3 * least))
         } else {
@@ -122,7 +130,7 @@ impl<'a> Context<'a> {
         self.runs.len() >= needed
     }
 
-    /// Chooses the wanted runs among the candidates of `search`, which is given the `usual` size
+    /// Chooses `wanted` runs among the candidates of `search`, which is given the `usual` size
     /// unless the study says otherwise.
     ///
     /// A large batch is chosen in parts with fresh candidates, so that its cost grows in proportion.
@@ -131,6 +139,7 @@ impl<'a> Context<'a> {
         surrogate: &Surrogate,
         acquisition: Acquisition,
         usual: SearchSize,
+        wanted: usize,
         mut search: impl FnMut(SearchSize) -> Search,
     ) -> Fallible<Points> {
         let room = COVARIANCE_ROOM / surrogate.directions().max(1);
@@ -141,8 +150,8 @@ impl<'a> Context<'a> {
         let is_incomplete = |&run: &usize| self.runs.outputs[run].iter().any(|output| output.is_nan());
         let incomplete = (0..self.runs.len()).rev().filter(is_incomplete).take(MOST_INCOMPLETE);
         pending.append(&self.runs.inputs.select(incomplete));
-        for done in (0..self.wanted).step_by(PART) {
-            let count = PART.min(self.wanted - done);
+        for done in (0..wanted).step_by(PART) {
+            let count = PART.min(wanted - done);
             let candidates =
                 self.stage.candidates.unwrap_or(usual.candidates.max(3 * count).min(room.isqrt() / 2));
             let references =

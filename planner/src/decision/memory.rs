@@ -1,15 +1,18 @@
 //! What a stage carries from one decision to the next.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use calibrant_design::Mixture;
+use calibrant_emulator::Points;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
 use crate::analysis::HeldOutChecks;
 use crate::domain::FinishedMatch;
 use crate::findings::Wave;
+use crate::goals::{Reserve, Trial};
 use crate::likelihood::EstimatedErrors;
 use crate::model::{Fit, Model, Purpose, Refit};
 use crate::{Checkpoint, Fallible, Progress, StudyRecord};
@@ -30,6 +33,11 @@ pub(crate) struct Memory {
     pub(crate) paths: Vec<Range<usize>>,
     pub(crate) errors: Option<EstimatedErrors>,
     pub(crate) checks: Option<HeldOutChecks>,
+    /// For a model that focuses: each basin's draws, and how many runs have looked elsewhere.
+    pub(crate) walkers: BTreeMap<usize, Points>,
+    pub(crate) scouting_runs: usize,
+    pub(crate) trials: Vec<Trial>,
+    pub(crate) reserve: Option<Reserve>,
 }
 
 impl Memory {
@@ -56,11 +64,11 @@ impl StageState {
 
     /// Brings the model up to date with the runs. The caller puts it back when it has done with it.
     pub(crate) fn take_model(&mut self, context: &Context, refit: Refit) -> Fallible<Model> {
-        let purpose = Purpose::of(context.study, context.stage);
+        let purpose = Purpose::of(context.study, self.stage);
         let stored = self.memory.fit.as_ref();
         let model =
             Model::update(self.model.take(), stored, &context.record.study, &context.runs, &purpose, refit)?;
-        self.memory.fit = Some(model.fit().clone());
+        self.memory.fit = Some(model.fit());
         Ok(model)
     }
 

@@ -17,8 +17,9 @@ pub use self::conclusion::provisional;
 pub(crate) use self::context::{Context, SearchSize};
 pub(crate) use self::memory::{Memory, StageState};
 use crate::analysis::HeldOutChecks;
+use crate::domain::on_cube;
 use crate::findings::{Conclusion, StopReason};
-use crate::goals::{self, Advance};
+use crate::goals::{self, Advance, Trials};
 use crate::{Checkpoint, Fallible, StudyRecord, initial};
 
 #[derive(Debug, Clone)]
@@ -49,8 +50,8 @@ impl Planner {
         let cached = self.state.take().filter(|state| state.stage == stage);
         let mut state = cached.unwrap_or_else(|| StageState::new(record, stage));
         let earlier_match = state.earlier_match.clone();
-        let record = &*state.with_errors(record, wanted == 0);
-        let context = Context::new(record, stage, earlier_match.as_deref(), wanted);
+        let with_errors = state.with_errors(record, wanted == 0);
+        let context = Context::new(&with_errors, &record.study, stage, earlier_match.as_deref(), wanted);
         let plan = decide(&context, &mut state)
             .unwrap_or_else(|error| Plan::Fail(format!("stage {}: {error}", stage + 1)));
         if matches!(plan, Plan::Propose(..) | Plan::Wait) {
@@ -85,6 +86,9 @@ fn decide(context: &Context, state: &mut StageState) -> Fallible<Plan> {
         && let Some((checks, points)) = HeldOutChecks::begin(context, &conclusion, state.memory.fit.as_ref())
     {
         state.memory.checks = Some(checks);
+        if let Some(model) = state.model.as_ref().filter(|_| conclusion.findings.confirmation.is_some()) {
+            Trials::predict(context, model, &on_cube(&context.study.space, &points), &mut state.memory)?;
+        }
         return Ok(Plan::Propose(points, state.checkpoint()?));
     }
     Ok(Plan::Conclude(Arc::new(conclusion), state.checkpoint()?))

@@ -1,7 +1,7 @@
 //! Failure as information: keeping away from where the simulator fails, and finding that region's edge.
 
 use calibrant_common::{Point, Study};
-use calibrant_design::{Domain, Random, Survey, Viability};
+use calibrant_design::{Random, Viability};
 use calibrant_emulator::Points;
 
 use super::on_cube;
@@ -49,11 +49,14 @@ pub(crate) struct FeasibilityBoundary {
 }
 
 impl FeasibilityBoundary {
-    pub(crate) fn survey(context: &Context, survey: &Survey, random: &mut Random) -> Self {
+    /// From rough `draws` of the answer.
+    pub(crate) fn survey(context: &Context, draws: &Points, random: &mut Random) -> Self {
         let Some(feasibility) = &context.domain.feasibility else { return Self::default() };
-        let draws = context.domain.snapped(&survey.draws(200, random));
+        if draws.is_empty() {
+            return Self::default();
+        }
         let risks: Vec<f64> =
-            feasibility.chance(&draws).iter().map(|chance| (1.0 - chance - 0.01).max(0.0)).collect();
+            feasibility.chance(draws).iter().map(|chance| (1.0 - chance - 0.01).max(0.0)).collect();
         // As much again lies just beyond the edge, where the survey does not go.
         let doubt = 2.0 * risks.iter().sum::<f64>() / risks.len() as f64;
 

@@ -1,13 +1,10 @@
 //! The region that a history match has left for later stages.
 
-use std::sync::Arc;
-
 use calibrant_common::study::Goal;
-use calibrant_design::Region;
 
 use crate::StudyRecord;
 use crate::decision::Memory;
-use crate::model::{Model, Purpose, TrainingSet};
+use crate::model::{MatchRegion, Model, Purpose, TrainingSet};
 
 /// A finished history match. Later runs do not move its region.
 pub(crate) struct FinishedMatch {
@@ -22,8 +19,7 @@ impl FinishedMatch {
         let stage =
             (0..before.min(record.stage())).rfind(|&stage| study.stages[stage].goal == Goal::HistoryMatch)?;
         let fit = Memory::of(record, stage).fit?;
-        let model =
-            Model::restore(&fit, study, &Arc::new(TrainingSet::of(record)), &Purpose::Matching).ok()?;
+        let model = Model::restore(&fit, study, &TrainingSet::of(record), &Purpose::of(study, stage)).ok()?;
         Some(Self { model, stage })
     }
 
@@ -38,7 +34,7 @@ impl FinishedMatch {
         (!conclusion.samples.is_empty()).then_some(latest)
     }
 
-    pub(crate) fn region(&self) -> Region<'_> {
-        self.model.region(&self.model.study().stages[self.stage])
+    pub(crate) fn region(&self) -> MatchRegion<'_> {
+        self.model.region(self.stage)
     }
 }

@@ -7,13 +7,14 @@ mod matched_region;
 use std::sync::Arc;
 
 use calibrant_common::{Point, Space};
-use calibrant_design::{Domain, Random, Region, Search, Viability, sample_below, sample_density};
+use calibrant_design::{Domain, Random, Search, Viability, sample_below, sample_density};
 use calibrant_emulator::Points;
 
 pub(crate) use self::feasibility::{FeasibilityBoundary, learn_feasibility, report_failures};
 pub(crate) use self::matched_region::FinishedMatch;
 use crate::StudyRecord;
 use crate::decision::SearchSize;
+use crate::model::MatchRegion;
 
 /// The log prior falls by this for each unit of a point's excess outside the domain. A wall
 /// with a slope, unlike a cliff, leads samplers to a region that they have not hit yet.
@@ -28,7 +29,7 @@ pub(crate) fn on_cube<'a>(space: &Space, points: impl IntoIterator<Item = &'a Po
 pub(crate) struct StudyDomain<'a> {
     space: &'a Space,
     has_prior: bool,
-    region: Option<Region<'a>>,
+    region: Option<MatchRegion<'a>>,
     feasibility: Option<Arc<Viability>>,
 }
 

@@ -82,6 +82,14 @@ pub struct Findings {
     pub forecast: Named<Forecast>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub checks: Option<CheckResults>,
+    /// For a posterior or a region: whether the search has reached a best fit, and what the
+    /// simulator made of the answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub converged: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub confirmation: Option<Confirmation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub numerical_noise: Option<NumericalNoise>,
     /// The share of the box where the simulator is taken to fail.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failing_share: Option<f64>,
@@ -200,4 +208,27 @@ pub struct CheckResults {
     /// The share of their outputs inside the 95% intervals.
     pub coverage: f64,
     pub rms_standardised_error: f64,
+}
+
+/// How the runs that were drawn from an answer came out, against what was predicted of them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Confirmation {
+    pub runs: usize,
+    /// The separate pieces of the answer, each of which must be tested.
+    pub pieces: usize,
+    /// Of their log likelihoods.
+    pub rms_standardised_error: f64,
+    /// Neither holds if the runs are too few.
+    pub passed: bool,
+    pub failed: bool,
+}
+
+/// It is present when the remaining uncertainty has stalled on noise that more runs cannot remove.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NumericalNoise {
+    /// The remaining uncertainty about the smooth simulator behind the noise.
+    pub uncertainty_without: f64,
+    pub usable: bool,
 }

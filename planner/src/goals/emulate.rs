@@ -21,7 +21,9 @@ impl Goal for Emulate {
         let uncertainty = remaining_uncertainty(context, &model, random);
         let mut choose = |acquisition| {
             let search = |size| context.domain.even_search(size, random);
-            context.choose(&model.surrogate(), acquisition, SEARCH, search).map(Advance::Runs)
+            context
+                .choose(&model.surrogate()?, acquisition, SEARCH, context.wanted, search)
+                .map(Advance::Runs)
         };
         let advance = match context.stage.acquisition() {
             _ if state.has_reached(context, uncertainty, context.stage.tolerance) => {

@@ -1,15 +1,22 @@
 //! What each kind of stage does once its initial design is out.
 
 mod calibrate;
+mod confirmation;
 mod emulate;
+mod focusing;
 mod history_match;
 mod optimise;
+mod reliability;
+mod reserve;
 mod screen;
+mod sequential;
 
 use calibrant_common::study;
 use calibrant_design::Random;
 use calibrant_emulator::Points;
 
+pub(crate) use self::confirmation::{Trial, Trials};
+pub(crate) use self::reserve::Reserve;
 use crate::Fallible;
 use crate::decision::{Context, StageState};
 use crate::findings::{Conclusion, StopReason};

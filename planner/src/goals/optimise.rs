@@ -38,14 +38,17 @@ impl ObjectiveModel {
     }
 
     /// Expected improvement needs no margin unless one is given, and the others do.
-    fn objective(&self, context: &Context, needs_margin: bool) -> Objective {
+    fn objective(&self, context: &Context, needs_margin: bool) -> Fallible<Objective> {
         let usual = if needs_margin { USUAL_MARGIN * self.spread } else { 0.0 };
-        self.model.objective(self.maximise, context.stage.margin.unwrap_or(usual))
+        Ok(self
+            .model
+            .objective(self.maximise, context.stage.margin.unwrap_or(usual))
+            .ok_or("the objective has no emulator")?)
     }
 
     /// The largest expected improvement, as a share of the output's sd.
-    fn uncertainty(&self, context: &Context, random: &mut Random) -> f64 {
-        self.objective(context, false).expected_gain(&context.domain.uniform(), random) / self.spread
+    fn uncertainty(&self, context: &Context, random: &mut Random) -> Fallible<f64> {
+        Ok(self.objective(context, false)?.expected_gain(&context.domain.uniform(), random) / self.spread)
     }
 
     fn emulated_at(&self, context: &Context, unit: &[f64]) -> Optimum {
@@ -59,7 +62,7 @@ impl ObjectiveModel {
     fn best_run(&self, context: &Context) -> Option<Optimum> {
         let study = context.study;
         if study.stochastic {
-            return Some(self.emulated_at(context, self.objective(context, false).best_run()));
+            return Some(self.emulated_at(context, self.objective(context, false).ok()?.best_run()));
         }
         let sign = if self.maximise { 1.0 } else { -1.0 };
         let runs = context.record.runs.iter();
@@ -77,7 +80,7 @@ impl ObjectiveModel {
             Acquisition::HistoryMatch => Promise::Matching,
             _ => Promise::Improvement(context.stage.power.unwrap_or(1)),
         };
-        Ok(self.objective(context, acquisition != Acquisition::ExpectedImprovement).choose(
+        Ok(self.objective(context, acquisition != Acquisition::ExpectedImprovement)?.choose(
             &context.domain.uniform(),
             (promise, context.imputation()),
             (&context.pending, &context.taken),
@@ -91,7 +94,7 @@ impl Goal for Optimise {
     fn advance(&self, context: &Context, state: &mut StageState, random: &mut Random) -> Fallible<Advance> {
         let fitted = ObjectiveModel::new(context, state, Refit::WhenDue)?;
         let advance =
-            if state.has_reached(context, fitted.uncertainty(context, random), context.stage.tolerance) {
+            if state.has_reached(context, fitted.uncertainty(context, random)?, context.stage.tolerance) {
                 Advance::Enough(StopReason::Tolerance)
             } else {
                 Advance::Runs(fitted.choose(context, random)?)
@@ -108,8 +111,8 @@ impl Goal for Optimise {
     ) -> Fallible<Conclusion> {
         let fitted = ObjectiveModel::new(context, state, Refit::Now)?;
         let domain = &context.domain.uniform();
-        let objective = fitted.objective(context, true);
-        let remaining_uncertainty = fitted.uncertainty(context, random);
+        let objective = fitted.objective(context, true)?;
+        let remaining_uncertainty = fitted.uncertainty(context, random)?;
         state.ends_with(context, remaining_uncertainty);
         let score = |points: &Points, _| {
             let outside = |(implausibility, excess): (f64, f64)| {

@@ -33,6 +33,10 @@ pub(crate) struct EstimatedErrors {
 }
 
 impl EstimatedErrors {
+    pub(crate) fn sizes(&self) -> ErrorSizes {
+        self.sizes
+    }
+
     pub(crate) fn describe(&self) -> ErrorEstimates {
         let discrepancy = discrepancy(self.sizes);
         ErrorEstimates {
@@ -49,7 +53,7 @@ fn discrepancy(sizes: ErrorSizes) -> Option<Discrepancy> {
 }
 
 /// Until there is an estimate, the errors are as wide as the observations' own spread.
-fn written_out(study: &Study, sizes: Option<ErrorSizes>) -> Study {
+pub(crate) fn written_out(study: &Study, sizes: Option<ErrorSizes>) -> Study {
     let values = DVector::from_vec(study.observations.list.iter().map(|one| one.value).collect());
     let wide = values.variance().max(1e-6 * values.amax().powi(2)).max(1e-60);
     let mut study = study.clone();
@@ -150,7 +154,7 @@ fn estimate(
         cloud.iter_mut().skip(1).flatten().for_each(|x| *x = (*x + reach * random.normal()).clamp(0.0, 1.0));
         points = domain.snapped(&cloud);
     }
-    Ok(EstimatedErrors { sizes: sizes.unwrap_or_default(), runs: runs.len(), fit: model.fit().clone() })
+    Ok(EstimatedErrors { sizes: sizes.unwrap_or_default(), runs: runs.len(), fit: model.fit() })
 }
 
 /// The covariance of the outputs as the parameters range over their box, linearised at `best`.

@@ -8,8 +8,8 @@ use calibrant_common::study::Observation;
 use calibrant_design::{Errors, Measurements};
 use nalgebra::{DMatrix, DVector};
 
-pub(crate) use self::estimated_errors::EstimatedErrors;
 pub use self::estimated_errors::with_estimated_errors;
+pub(crate) use self::estimated_errors::{EstimatedErrors, written_out};
 pub(crate) use self::implausibility::{implausibility_rule, target};
 use crate::Fallible;
 

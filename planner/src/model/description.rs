@@ -1,26 +1,49 @@
 //! A model's emulators, for the summary.
 
-use calibrant_emulator::Process;
+use calibrant_emulator::{Covariance, Mean, Prior};
 
-use super::Model;
+use super::{Main, Model};
 use crate::findings::{EmulatorSummary, Named};
 
 impl Model {
-    /// For a model that emulates each output by itself: what each emulator is, and how it fared by
-    /// leave-one-out.
+    /// For a history match or an emulation: what each output's emulator is, and how it fared by leave-one-out.
     pub(crate) fn describe(&self) -> Named<EmulatorSummary> {
-        let each = self.main.processes().iter().zip(self.outputs()).enumerate();
-        each.map(|(slot, (process, &output))| {
-            (self.study.outputs[output].clone(), self.summarise(slot, process))
+        let each = self.outputs().iter().enumerate();
+        each.filter_map(|(slot, &output)| {
+            Some((self.study.outputs[output].clone(), self.summarise(slot, output)?))
         })
         .collect()
     }
 
-    fn summarise(&self, slot: usize, process: &Process) -> EmulatorSummary {
+    /// An output's prior, and how many points it is conditioned on. Patches are described by the best one.
+    fn prior(&self, slot: usize) -> (Prior, usize) {
+        match &self.main {
+            Main::WholeBox(emulators) => {
+                let process = &emulators.processes()[slot];
+                (process.prior().clone(), process.inputs().len())
+            }
+            Main::Focused(focus, outputs) => {
+                let process = focus.best_local().patch.process();
+                let shared = process.kernel();
+                let variance = outputs.variance(focus, slot);
+                let inputs: Vec<usize> = (0..shared.lengths.len()).collect();
+                let covariance = Covariance::new(
+                    shared.kernel,
+                    shared.lengths.clone(),
+                    variance,
+                    shared.nugget * variance,
+                );
+                (Prior::new(Mean::polynomial(&inputs, process.degree()), covariance), process.inputs().len())
+            }
+        }
+    }
+
+    fn summarise(&self, slot: usize, output: usize) -> Option<EmulatorSummary> {
+        let emulator = self.output(output)?;
         let parameters = &self.study.space.0;
-        let prior = process.prior();
+        let (prior, sites) = self.prior(slot);
         let covariance = &prior.covariance;
-        let validation = self.main.leave_one_out(slot);
+        let validation = emulator.leave_one_out();
         let name = |input: &usize| parameters[*input].name.clone();
         let term = |term: &Vec<usize>| {
             if term.is_empty() { "1".to_owned() } else { term.iter().map(name).collect::<Vec<_>>().join("*") }
@@ -29,9 +52,9 @@ impl Model {
         let is_active = |input: &usize| {
             covariance.active.contains(input) || prior.mean.terms().iter().any(|term| term.contains(input))
         };
-        EmulatorSummary {
-            verdict: self.main.verdict(slot).into(),
-            widening: self.main.widening(slot).sqrt(),
+        Some(EmulatorSummary {
+            verdict: emulator.verdict().into(),
+            widening: emulator.widening().sqrt(),
             rmse: validation.rmse(),
             standardised_mse: validation.standardised_mse(),
             coverage: validation.coverage(),
@@ -42,7 +65,7 @@ impl Model {
             variance: covariance.variance,
             nugget: covariance.nugget,
             noise: prior.noise.as_ref().map(|noise| format!("{:?}", noise.model()).to_lowercase()),
-            sites: prior.noise.as_ref().map(|_| process.inputs().len()),
-        }
+            sites: prior.noise.as_ref().map(|_| sites),
+        })
     }
 }

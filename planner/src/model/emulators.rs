@@ -10,6 +10,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::encoding::Encoding;
+use super::focused::FocusedFit;
 use super::subset::{at_most, far_from_matching};
 use super::{Purpose, TrainingSet};
 use crate::Fallible;
@@ -25,7 +26,7 @@ const SURPRISE: f64 = 9.0;
 const CLEARLY_IMPLAUSIBLE: f64 = 4.0;
 
 /// The hyperparameters, and how many runs they were fitted to. With the runs, it rebuilds a model.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Fit {
     runs: usize,
     outputs: Vec<usize>,
@@ -42,9 +43,28 @@ pub(crate) struct Fit {
     /// It was fitted under other errors, and serves only as a start.
     #[serde(default)]
     outdated: bool,
+    /// Set for a stage that may focus. It does so unless there are `priors`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) focused: Option<FocusedFit>,
+    /// How many runs there were when the two kinds of model were last compared.
+    #[serde(default)]
+    pub(super) contested_at: usize,
 }
 
 impl Fit {
+    pub(super) fn without_emulators(runs: usize) -> Self {
+        Self { runs, ..Self::default() }
+    }
+
+    pub(super) fn is_of_whole_box(&self) -> bool {
+        !self.priors.is_empty()
+    }
+
+    /// With what a stage that may focus must remember.
+    pub(super) fn after_contest(self, focused: Option<FocusedFit>, contested_at: usize) -> Self {
+        Self { focused, contested_at, ..self }
+    }
+
     pub(super) fn runs(&self) -> usize {
         self.runs
     }
@@ -189,6 +209,8 @@ impl Emulators {
             widenings,
             set_aside: set_aside.to_vec(),
             outdated: false,
+            focused: None,
+            contested_at: 0,
         };
         Ok(Self {
             left_out: processes.iter().map(|_| LeftOut::default()).collect(),

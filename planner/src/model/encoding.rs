@@ -49,23 +49,11 @@ impl Encoding {
     ) -> Fallible<Self> {
         let values: Vec<&[f64]> = training.iter().map(|&run| runs.outputs[run].as_slice()).collect();
         let wanted = match purpose {
-            Purpose::Likelihood | Purpose::Matching => observed(study),
+            Purpose::Focused(_) | Purpose::Likelihood | Purpose::Matching => observed(study),
             Purpose::Outputs(outputs) => outputs.clone(),
             Purpose::Objective(output) | Purpose::OneOf { output, .. } => vec![*output],
         };
-        let is_known = |&output: &usize| {
-            let needed = if study.emulator.outputs[output].variance.is_some() { 1 } else { 2 };
-            values.iter().filter(|run| !run[output].is_nan()).take(needed).count() == needed
-        };
-        let (outputs, omitted): (Vec<usize>, Vec<usize>) = wanted.into_iter().partition(is_known);
-        if outputs.is_empty() {
-            return Err(format!(
-                "an emulator needs at least 2 successful runs with usable outputs, and there are {} \
-                 successful runs",
-                values.len()
-            )
-            .into());
-        }
+        let (outputs, omitted) = with_enough_values(study, wanted, &values)?;
         let bounds = |&output: &usize| {
             // A rare outbreak or a narrow peak is no glitch.
             if study.stochastic || *purpose == Purpose::Objective(output) {
@@ -179,6 +167,24 @@ impl Encoding {
         };
         Ok(recipe(settings, self.usual_mean, study, runs.influences.as_deref())?)
     }
+}
+
+/// Those of the `wanted` outputs that `runs` have values enough of to be emulated, and the others.
+pub(super) fn with_enough_values(
+    study: &Study,
+    wanted: Vec<usize>,
+    runs: &[&[f64]],
+) -> Fallible<(Vec<usize>, Vec<usize>)> {
+    let is_known = |&output: &usize| {
+        let needed = if study.emulator.outputs[output].variance.is_some() { 1 } else { 2 };
+        runs.iter().filter(|run| !run[output].is_nan()).take(needed).count() == needed
+    };
+    let (known, omitted): (Vec<usize>, Vec<usize>) = wanted.into_iter().partition(is_known);
+    if known.is_empty() {
+        let count = runs.len();
+        return Err(format!("an emulator needs at least 2 successful runs with usable outputs, and there are {count} successful runs").into());
+    }
+    Ok((known, omitted))
 }
 
 /// Each complete run with the one before it at its site.

@@ -1,78 +1,82 @@
 //! A stage's model of the simulator: the one source of every answer about its outputs.
 //!
-//! The outputs that the goal needs are emulated together, perhaps as mixtures, and follow the runs
-//! as they come. Any other output gets an emulator of the same runs when it is first asked about.
+//! The outputs that the goal needs are emulated together, and follow the runs as they come: in
+//! patches around the good fits, or over the whole box. Any other output gets an emulator of the
+//! same runs when it is first asked about.
 
+mod contest;
 mod description;
 mod emulators;
 mod encoding;
+mod focused;
 mod missing_values;
 mod outliers;
 mod output;
+mod purpose;
 mod recipes;
+mod region;
 mod subset;
 mod training_set;
 mod warnings;
+mod whole_box_output;
 
 use std::sync::{Arc, OnceLock};
 
 use calibrant_common::Study;
-use calibrant_common::study::{Goal, Stage};
-use calibrant_design::{Objective, Random, Region, Surrogate, Verdict};
+use calibrant_design::{Objective, Random, Surrogate, Verdict};
 use calibrant_emulator::{Points, Prediction};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 
+use self::contest::Winner;
 use self::emulators::Emulators;
 pub(crate) use self::emulators::{Fit, Refit};
+use self::focused::Piecewise;
+pub(crate) use self::focused::{
+    Basin, BasinState, Focus, Local, Sought, is_same_point, squared_distance, usual_excess,
+};
 pub(crate) use self::output::OutputEmulator;
+pub(crate) use self::purpose::{Purpose, has_usual_method};
+pub(crate) use self::region::MatchRegion;
 pub(crate) use self::training_set::{TrainingSet, in_own_units, transformed};
+use self::whole_box_output::WholeBoxOutput;
 use crate::Fallible;
-use crate::likelihood::{implausibility_rule, target};
-
-/// What a model is fitted for.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Purpose {
-    /// The likelihood of the observations.
-    Likelihood,
-    /// The observed outputs, each by itself, where they may match.
-    Matching,
-    /// These outputs, each by itself, over the whole box.
-    Outputs(Vec<usize>),
-    /// One output, whose extremes matter most.
-    Objective(usize),
-    /// One output over the whole box, in its share of the memory that so many have together.
-    OneOf { output: usize, count: usize },
-}
-
-impl Purpose {
-    pub(crate) fn of(study: &Study, stage: &Stage) -> Self {
-        match (stage.goal, study.objective(stage)) {
-            (Goal::Calibrate, _) => Self::Likelihood,
-            (Goal::HistoryMatch, _) => Self::Matching,
-            (Goal::Optimise, Some((output, _))) => Self::Objective(output),
-            _ => Self::all_outputs(study),
-        }
-    }
-
-    pub(crate) fn all_outputs(study: &Study) -> Self {
-        Self::Outputs((0..study.outputs.len()).collect())
-    }
-}
 
 pub(crate) struct Model {
     study: Arc<Study>,
     /// The runs that it has been offered.
     runs: Arc<TrainingSet>,
-    /// The emulators that its purpose needs.
-    main: Emulators,
-    /// For each of the study's outputs: its place among the main ones, or else its own emulator.
+    main: Main,
+    fit: Fit,
+    /// For each of the study's outputs.
     sources: Vec<Source>,
 }
 
+/// The emulators that the model's purpose needs.
+enum Main {
+    WholeBox(Box<Emulators>),
+    Focused(Box<Focus>, Piecewise),
+}
+
 enum Source {
+    /// This place among the main outputs.
     Main(usize),
-    Own(OnceLock<Option<Box<Emulators>>>),
+    WholeBox(OnceLock<Option<Box<Emulators>>>),
+    Focused(Piecewise),
+}
+
+impl Main {
+    fn focused(focus: Focus) -> Self {
+        let outputs = Piecewise::new(&focus, None);
+        Self::Focused(Box::new(focus), outputs)
+    }
+
+    fn outputs(&self) -> &[usize] {
+        match self {
+            Self::WholeBox(emulators) => emulators.outputs(),
+            Self::Focused(focus, _) => focus.outputs(),
+        }
+    }
 }
 
 impl Model {
@@ -85,35 +89,76 @@ impl Model {
         purpose: &Purpose,
         refit: Refit,
     ) -> Fallible<Self> {
-        let main = Emulators::update(cached.map(|model| model.main), stored, study, runs, purpose, refit)?;
-        Ok(Self::around(main, study, runs.clone()))
+        let cached = cached.and_then(|model| match model.main {
+            Main::WholeBox(emulators) => Some(*emulators),
+            Main::Focused(..) => None,
+        });
+        let (main, fit) = if let Purpose::Focused(sought) = purpose {
+            match contest::hold(cached, stored, (study, runs), *sought, refit)? {
+                (Winner::Patches(focus), fit) => (Main::focused(*focus), fit),
+                (Winner::WholeBox(emulators), fit) => (Main::WholeBox(emulators), fit),
+            }
+        } else {
+            let emulators = Emulators::update(cached, stored, study, runs, purpose, refit)?;
+            let fit = emulators.fit().clone();
+            (Main::WholeBox(Box::new(emulators)), fit)
+        };
+        Ok(Self::around(main, fit, study, runs.clone()))
     }
 
     /// The model as it was when it was fitted, without the runs since.
     pub(crate) fn restore(
         fit: &Fit,
         study: &Arc<Study>,
-        runs: &Arc<TrainingSet>,
+        runs: &TrainingSet,
         purpose: &Purpose,
     ) -> Fallible<Self> {
-        let main = Emulators::restore(fit, study, runs, purpose)?;
-        Ok(Self::around(main, study, Arc::new(runs.only(0..fit.runs()))))
+        if fit.runs() > runs.len() {
+            return Err("the stored fit is of other runs".into());
+        }
+        let runs = Arc::new(runs.only(0..fit.runs()));
+        let main = match (purpose, &fit.focused) {
+            (Purpose::Focused(sought), Some(stored)) if !fit.is_of_whole_box() => {
+                Main::focused(Focus::new(Some(stored), study, &runs, *sought, None)?)
+            }
+            _ => Main::WholeBox(Box::new(Emulators::restore(fit, study, &runs, &purpose.over_whole_box())?)),
+        };
+        Ok(Self::around(main, fit.clone(), study, runs))
     }
 
-    fn around(main: Emulators, study: &Arc<Study>, runs: Arc<TrainingSet>) -> Self {
-        let mut sources: Vec<Source> = study.outputs.iter().map(|_| Source::Own(OnceLock::new())).collect();
+    fn around(main: Main, fit: Fit, study: &Arc<Study>, runs: Arc<TrainingSet>) -> Self {
+        let own = |output: usize| match &main {
+            Main::WholeBox(_) => Source::WholeBox(OnceLock::new()),
+            Main::Focused(focus, _) => Source::Focused(Piecewise::new(focus, Some(output))),
+        };
+        let mut sources: Vec<Source> = (0..study.outputs.len()).map(own).collect();
         for (slot, &output) in main.outputs().iter().enumerate() {
             sources[output] = Source::Main(slot);
         }
-        Self { study: study.clone(), runs, main, sources }
+        Self { study: study.clone(), runs, main, fit, sources }
     }
 
     pub(crate) fn study(&self) -> &Study {
         &self.study
     }
 
-    pub(crate) fn fit(&self) -> &Fit {
-        self.main.fit()
+    pub(crate) fn fit(&self) -> Fit {
+        self.fit.clone()
+    }
+
+    /// Its patches, unless it covers the whole box.
+    pub(crate) fn focus(&self) -> Option<&Focus> {
+        match &self.main {
+            Main::WholeBox(_) => None,
+            Main::Focused(focus, _) => Some(focus),
+        }
+    }
+
+    fn whole_box(&self) -> Option<&Emulators> {
+        match &self.main {
+            Main::WholeBox(emulators) => Some(emulators),
+            Main::Focused(..) => None,
+        }
     }
 
     /// The outputs that its purpose needs, as far as they have values enough.
@@ -121,97 +166,149 @@ impl Model {
         self.main.outputs()
     }
 
+    fn slots(&self) -> Vec<usize> {
+        (0..self.outputs().len()).collect()
+    }
+
     /// The predictions of [`Model::outputs`], on their transformed scales.
     pub(crate) fn predict(&self, points: &Points) -> Vec<Prediction> {
-        self.main.predict(points)
+        match &self.main {
+            Main::WholeBox(emulators) => emulators.predict(points),
+            Main::Focused(focus, outputs) => outputs.predict(focus, &self.slots(), points),
+        }
+    }
+
+    fn own_emulators<'a>(
+        &self,
+        output: usize,
+        cell: &'a OnceLock<Option<Box<Emulators>>>,
+    ) -> Option<&'a Emulators> {
+        let purpose = Purpose::OneOf { output, count: self.sources.len() - self.outputs().len() };
+        let fit = || Emulators::update(None, None, &self.study, &self.runs, &purpose, Refit::Now);
+        cell.get_or_init(|| fit().ok().map(Box::new)).as_deref()
     }
 
     /// The beliefs about any output; `None` if it has too few values.
-    pub(crate) fn output(&self, output: usize) -> Option<OutputEmulator<'_>> {
-        match &self.sources[output] {
-            Source::Main(slot) => Some(OutputEmulator::new(&self.main, *slot, &self.runs)),
-            Source::Own(own) => {
-                let purpose = Purpose::OneOf { output, count: self.sources.len() - self.outputs().len() };
-                let fit = || Emulators::update(None, None, &self.study, &self.runs, &purpose, Refit::Now);
-                let own = own.get_or_init(|| fit().ok().map(Box::new)).as_deref()?;
-                Some(OutputEmulator::new(own, 0, &self.runs))
+    pub(crate) fn output(&self, output: usize) -> Option<Box<dyn OutputEmulator + '_>> {
+        match (&self.sources[output], &self.main) {
+            (Source::Main(slot), Main::WholeBox(emulators)) => {
+                Some(Box::new(WholeBoxOutput::new(emulators, *slot, &self.runs)))
             }
+            (Source::Main(slot), Main::Focused(focus, outputs)) => outputs.output(focus, *slot),
+            (Source::WholeBox(cell), _) => {
+                Some(Box::new(WholeBoxOutput::new(self.own_emulators(output, cell)?, 0, &self.runs)))
+            }
+            (Source::Focused(own), _) => own.output(self.focus()?, 0),
         }
     }
 
     /// The predictions of any `outputs`, on their transformed scales.
     pub(crate) fn predict_outputs(&self, outputs: &[usize], points: &Points) -> Vec<Option<Prediction>> {
-        let main = self.if_any_is_main(outputs, || self.main.predict(points));
+        let is_main = |&output: &usize| matches!(self.sources[output], Source::Main(_));
+        let main = if outputs.iter().any(is_main) { self.predict(points) } else { Vec::new() };
         let predict = |&output: &usize| match self.sources[output] {
             Source::Main(slot) => Some(main[slot].clone()),
-            Source::Own(_) => self.output(output).map(|emulator| emulator.predict(points)),
+            _ => self.output(output).map(|emulator| emulator.predict(points)),
         };
         outputs.par_iter().map(predict).collect()
     }
 
-    /// Joint draws of every output, on its transformed scale: a row a point and a column a draw.
-    pub(crate) fn realisations(&self, points: &Points, count: usize) -> Vec<Option<DMatrix<f64>>> {
-        let stream = |output: usize| Random::new(self.study.seed, u64::MAX - output as u64);
-        let mut main = self.main.realisations(points, count, stream);
-        let mut draw = |output: usize| match self.sources[output] {
-            Source::Main(slot) => Some(std::mem::take(&mut main[slot])),
-            Source::Own(_) => self.output(output)?.emulators().realisations(points, count, stream).pop(),
-        };
-        (0..self.sources.len()).map(&mut draw).collect()
+    fn stream(&self, output: usize) -> Random {
+        Random::new(self.study.seed, u64::MAX - output as u64)
     }
 
-    fn if_any_is_main<T>(&self, outputs: &[usize], work: impl FnOnce() -> Vec<T>) -> Vec<T> {
-        let is_main = |&output: &usize| matches!(self.sources[output], Source::Main(_));
-        if outputs.iter().any(is_main) { work() } else { Vec::new() }
-    }
-
-    /// For choosing runs: on the errors' scale for a likelihood, and otherwise on that of each output's spread.
-    pub(crate) fn surrogate(&self) -> Surrogate<'_> {
-        match self.main.encoding().directions() {
-            Some(directions) if self.study.observes_single_runs() => {
-                directions.surrogate(self.main.processes()).of_single_runs()
+    /// Joint draws of [`Model::outputs`], on their transformed scales: a row a point and a column a draw.
+    pub(crate) fn main_realisations(&self, points: &Points, count: usize) -> Vec<DMatrix<f64>> {
+        match &self.main {
+            Main::WholeBox(emulators) => emulators.realisations(points, count, |output| self.stream(output)),
+            Main::Focused(focus, outputs) => {
+                outputs.realisations(focus, &self.slots(), points, count, &mut self.stream(self.outputs()[0]))
             }
-            Some(directions) => directions.surrogate(self.main.processes()),
-            None => Surrogate::untargeted(self.main.processes()),
         }
     }
 
-    /// Whether the surrogate's likelihood differs from that of the outputs taken one by one.
-    pub(crate) fn emulates_mixtures(&self) -> bool {
-        self.main.encoding().mixtures().is_some()
+    /// The same for every output of the study.
+    pub(crate) fn realisations(&self, points: &Points, count: usize) -> Vec<Option<DMatrix<f64>>> {
+        let mut main = self.main_realisations(points, count);
+        let draw = |output: usize| match &self.sources[output] {
+            Source::Main(slot) => Some(std::mem::take(&mut main[*slot])),
+            Source::WholeBox(cell) => self
+                .own_emulators(output, cell)?
+                .realisations(points, count, |output| self.stream(output))
+                .pop(),
+            Source::Focused(own) => {
+                let focus = self.focus().filter(|focus| own.is_emulated(focus))?;
+                own.realisations(focus, &[0], points, count, &mut self.stream(output)).pop()
+            }
+        };
+        (0..self.sources.len()).map(draw).collect()
+    }
+
+    /// For choosing runs over the whole box: on the errors' scale for a likelihood, and otherwise on
+    /// that of each output's spread.
+    pub(crate) fn surrogate(&self) -> Fallible<Surrogate<'_>> {
+        let emulators = self.whole_box().ok_or("patches choose their own runs")?;
+        Ok(match emulators.encoding().directions() {
+            Some(directions) if self.study.observes_single_runs() => {
+                directions.surrogate(emulators.processes()).of_single_runs()
+            }
+            Some(directions) => directions.surrogate(emulators.processes()),
+            None => Surrogate::untargeted(emulators.processes()),
+        })
+    }
+
+    /// The log of the expected likelihood, if the emulators' errors are correlated between the
+    /// outputs, so that it cannot be worked out from each output's prediction.
+    pub(crate) fn joint_log_likelihood(&self, points: &Points) -> Option<Vec<f64>> {
+        match &self.main {
+            Main::Focused(focus, _) => {
+                (focus.sought() == Sought::Posterior).then(|| focus.log_likelihood(points))
+            }
+            Main::WholeBox(emulators) => emulators
+                .encoding()
+                .mixtures()
+                .and_then(|_| Some(self.surrogate().ok()?.log_likelihood(points))),
+        }
     }
 
     /// What leave-one-out made of the emulator of each of [`Model::outputs`].
     pub(crate) fn verdicts(&self) -> impl Iterator<Item = (usize, Verdict)> {
-        self.outputs().iter().enumerate().map(|(slot, &output)| (output, self.main.verdict(slot)))
-    }
-
-    /// The region by a history match's rule. Unsound emulators sit out.
-    pub(crate) fn region(&self, stage: &Stage) -> Region<'_> {
-        let sound = || self.verdicts().enumerate().filter(|(_, (_, verdict))| *verdict != Verdict::Unsound);
-        let outputs: Vec<usize> = sound().map(|(_, (output, _))| output).collect();
-        let (measure, cutoff) = implausibility_rule(&self.study, Some(stage), &outputs);
-        let emulators = sound().filter_map(|(slot, (output, _))| {
-            Some((&self.main.processes()[slot], target(&self.study, output)?, self.main.widening(slot)))
-        });
-        let region = Region::new(emulators, measure, cutoff);
-        if self.study.observes_single_runs() { region.of_single_runs() } else { region }
+        let local = self.focus().map(Focus::best_local);
+        let verdict = move |slot: usize| match (&self.main, local) {
+            (Main::WholeBox(emulators), _) => emulators.verdict(slot),
+            (_, local) => local.map_or(Verdict::Sound, |local| local.verdict(slot)),
+        };
+        self.outputs().iter().enumerate().map(move |(slot, &output)| (output, verdict(slot)))
     }
 
     /// For a model of an objective: its emulator, with the least improvement that counts.
-    pub(crate) fn objective(&self, maximise: bool, margin: f64) -> Objective {
-        Objective::new(self.main.processes()[0].clone(), maximise, margin)
+    pub(crate) fn objective(&self, maximise: bool, margin: f64) -> Option<Objective> {
+        Some(Objective::new(self.whole_box()?.processes()[0].clone(), maximise, margin))
     }
 
     /// For a model of an objective: the values that its emulator was given.
     pub(crate) fn objective_values(&self) -> &[f64] {
-        self.main.processes()[0].outputs()
+        self.whole_box().map_or(&[], |emulators| emulators.processes()[0].outputs())
     }
 
     /// For each parameter, the sum over the main emulators of 1/length².
     pub(crate) fn relevances(&self) -> Vec<f64> {
+        let emulators = match &self.main {
+            Main::WholeBox(emulators) => emulators,
+            Main::Focused(focus, _) => {
+                return focus
+                    .best_local()
+                    .patch
+                    .process()
+                    .kernel()
+                    .lengths
+                    .iter()
+                    .map(|length| length.powi(-2))
+                    .collect();
+            }
+        };
         let mut sums = vec![0.0; self.study.space.dimension()];
-        for covariance in self.main.processes().iter().map(|process| &process.prior().covariance) {
+        for covariance in emulators.processes().iter().map(|process| &process.prior().covariance) {
             for (&input, length) in covariance.active.iter().zip(&covariance.lengths) {
                 sums[input] += length.powi(-2);
             }

@@ -1,159 +1,45 @@
-//! A model's beliefs about one output, which is a weighted sum of independent emulators.
-//!
-//! With weights wⱼ, the mean is offset + Σ wⱼ μⱼ and any covariance is Σ wⱼ² Cⱼ. What the emulated
-//! mixtures leave out of the output adds to the variances only. Most outputs have one emulator.
+//! A model's beliefs about one output, on its transformed scale.
 
-use calibrant_design::{Domain, Index, Random, Verdict, sobol_indices};
-use calibrant_emulator::{Points, Prediction, Process, Validation};
+use calibrant_design::{Domain, Index, Random, Verdict};
+use calibrant_emulator::{Points, Prediction, Validation};
 use nalgebra::DMatrix;
 
-use super::TrainingSet;
-use super::emulators::Emulators;
-use super::encoding::Loadings;
-
-/// All its values are on the output's transformed scale.
-pub(crate) struct OutputEmulator<'a> {
-    emulators: &'a Emulators,
-    /// The output's place among those of the emulators.
-    slot: usize,
-    loadings: Loadings,
-    runs: &'a TrainingSet,
-}
-
-impl<'a> OutputEmulator<'a> {
-    pub(super) fn new(emulators: &'a Emulators, slot: usize, runs: &'a TrainingSet) -> Self {
-        Self { emulators, slot, loadings: emulators.encoding().loadings(slot), runs }
-    }
-
-    pub(super) fn emulators(&self) -> &'a Emulators {
-        self.emulators
-    }
-
-    /// Its own emulator, unless it is a mixture.
-    fn own_process(&self) -> Option<&Process> {
-        self.emulators.encoding().mixtures().is_none().then(|| &self.emulators.processes()[self.slot])
-    }
-
+pub(crate) trait OutputEmulator {
     /// What leave-one-out made of it when it was fitted.
-    pub(crate) fn verdict(&self) -> Verdict {
-        self.emulators.verdict(self.slot)
-    }
+    fn verdict(&self) -> Verdict;
 
     /// The factor by which that check has widened its variance.
-    pub(crate) fn widening(&self) -> f64 {
-        self.emulators.widening(self.slot)
-    }
+    fn widening(&self) -> f64;
 
-    fn sum_predictions(&self, each: impl Fn(usize) -> Prediction) -> Prediction {
-        let mut sum = Prediction::default();
-        for &(emulator, weight) in &self.loadings.weights {
-            let part = each(emulator);
-            sum.means.resize(part.means.len(), self.loadings.offset);
-            sum.variances.resize(part.means.len(), self.loadings.residual_variance);
-            sum.noise.resize(part.means.len(), 0.0);
-            for point in 0..part.means.len() {
-                sum.means[point] += weight * part.means[point];
-                sum.variances[point] += weight * weight * part.variances[point];
-                sum.noise[point] += weight * weight * part.noise[point];
-            }
-        }
-        sum
-    }
+    fn predict(&self, points: &Points) -> Prediction;
 
-    fn sum_covariances(&self, size: usize, each: impl Fn(usize) -> DMatrix<f64>) -> DMatrix<f64> {
-        let residual = DMatrix::from_diagonal_element(size, size, self.loadings.residual_variance);
-        let weights = self.loadings.weights.iter();
-        weights.fold(residual, |sum, &(emulator, weight)| sum + weight * weight * each(emulator))
-    }
-
-    pub(crate) fn predict(&self, points: &Points) -> Prediction {
-        let mut prediction =
-            self.sum_predictions(|emulator| self.emulators.processes()[emulator].predict(points));
-        prediction.variances.iter_mut().for_each(|variance| *variance *= self.widening());
-        prediction
-    }
-
-    /// The adjusted covariance among `points`. Its diagonal holds the variances of [`Self::predict`].
-    pub(crate) fn covariance(&self, points: &Points) -> DMatrix<f64> {
-        let each = |emulator: usize| self.emulators.processes()[emulator].joint_covariance(points);
-        self.widening() * self.sum_covariances(points.len(), each)
-    }
+    /// The adjusted covariance among `points`. Its diagonal holds the variances of `predict`.
+    fn covariance(&self, points: &Points) -> DMatrix<f64>;
 
     /// The share of the prior variance that the runs have removed.
-    pub(crate) fn resolution(&self, points: &Points) -> Vec<f64> {
-        if let Some(process) = self.own_process() {
-            return process.resolution(points);
-        }
-        let prior_part = |&(emulator, weight): &(usize, f64)| {
-            let covariance = &self.emulators.processes()[emulator].prior().covariance;
-            weight * weight * (covariance.variance + covariance.nugget)
-        };
-        let prior =
-            self.loadings.residual_variance + self.loadings.weights.iter().map(prior_part).sum::<f64>();
-        self.predict(points).variances.iter().map(|adjusted| (1.0 - adjusted / prior).max(0.0)).collect()
-    }
+    fn resolution(&self, points: &Points) -> Vec<f64>;
 
     /// Each of the emulator's runs, predicted from the others, before any widening.
-    pub(crate) fn leave_one_out(&self) -> Validation {
-        let of = |emulator: usize| self.emulators.leave_one_out(emulator);
-        let mut validation = of(self.loadings.weights[0].0).clone();
-        if self.own_process().is_none() {
-            validation.prediction = self.sum_predictions(|emulator| of(emulator).prediction.clone());
-            validation.outputs = self.values_at_runs();
-        }
-        validation
-    }
+    fn leave_one_out(&self) -> Validation;
 
-    /// The covariance of the errors of [`Self::leave_one_out`].
-    pub(crate) fn leave_one_out_covariance(&self) -> DMatrix<f64> {
-        let size = self.emulators.processes()[self.loadings.weights[0].0].outputs().len();
-        self.sum_covariances(size, |emulator| self.emulators.leave_one_out_covariance(emulator).clone())
-    }
-
-    /// A mixture's value in each run. Where that is missing, or replicates were merged, it is
-    /// rebuilt from what the emulators were given.
-    fn values_at_runs(&self) -> Vec<f64> {
-        let processes = self.emulators.processes();
-        let used = self.emulators.used_runs();
-        let count = processes[0].outputs().len();
-        let rebuilt = |row: usize| {
-            let parts = self.loadings.weights.iter();
-            parts.fold(self.loadings.offset, |sum, &(emulator, weight)| {
-                sum + weight * processes[emulator].outputs()[row]
-            })
-        };
-        let own = |row: usize| self.emulators.encoding().value(self.slot, &self.runs.outputs[used[row]]);
-        let value = |row: usize| (used.len() == count).then(|| own(row)).filter(|value| !value.is_nan());
-        (0..count).map(|row| value(row).unwrap_or_else(|| rebuilt(row))).collect()
-    }
+    /// The covariance of the errors of `leave_one_out`.
+    fn leave_one_out_covariance(&self) -> DMatrix<f64>;
 
     /// Runs that it has not seen, beside its predictions before any widening. The variances include
     /// the runs' noise.
-    pub(crate) fn validate(&self, points: &Points, outputs: Vec<f64>) -> Validation {
-        let of = |emulator: usize| self.emulators.processes()[emulator].validate(points, outputs.clone());
-        let mut validation = of(self.loadings.weights[0].0);
-        if self.own_process().is_none() {
-            validation.prediction = self.sum_predictions(|emulator| of(emulator).prediction);
-        }
-        validation
+    fn validate(&self, points: &Points, outputs: Vec<f64>) -> Validation;
+
+    /// The covariance of the errors of `validate`.
+    fn validation_covariance(&self, points: &Points) -> DMatrix<f64>;
+
+    /// The first-order and the total Sobol index of each parameter, if it has an emulator of its
+    /// own over the whole box.
+    fn sobol_indices(&self, _domain: &dyn Domain, _random: &mut Random) -> Option<Vec<[Index; 2]>> {
+        None
     }
 
-    /// The covariance of the errors of [`Self::validate`].
-    pub(crate) fn validation_covariance(&self, points: &Points) -> DMatrix<f64> {
-        self.sum_covariances(points.len(), |emulator| {
-            let process = &self.emulators.processes()[emulator];
-            process.joint_covariance(points) + DMatrix::from_diagonal(&process.predict(points).noise.into())
-        })
-    }
-
-    /// The first-order and the total Sobol index of each parameter; `None` for a mixture.
-    pub(crate) fn sobol_indices(&self, domain: &dyn Domain, random: &mut Random) -> Option<Vec<[Index; 2]>> {
-        sobol_indices(self.own_process()?, domain, random).ok()
-    }
-
-    /// Its correlation length along a parameter, on the unit cube; `None` if it is inactive, or for a mixture.
-    pub(crate) fn length(&self, input: usize) -> Option<f64> {
-        let covariance = &self.own_process()?.prior().covariance;
-        covariance.active.iter().position(|active| *active == input).map(|slot| covariance.lengths[slot])
+    /// That emulator's correlation length along a parameter, on the unit cube; `None` if it is inactive.
+    fn length(&self, _input: usize) -> Option<f64> {
+        None
     }
 }

@@ -21,19 +21,7 @@ pub(super) fn recipe(
             (0..influences.len()).filter(|&input| influences[input] >= least).collect::<Vec<_>>()
         })
     };
-    if let Some(kernel) = settings.kernel {
-        recipe.kernels = match kernel {
-            KernelName::SquaredExponential => vec![Kernel::SquaredExponential],
-            KernelName::Matern52 => vec![Kernel::Matern52],
-            KernelName::Matern32 => vec![Kernel::Matern32],
-            KernelName::Exponential => vec![Kernel::Exponential],
-            KernelName::SeparableMatern32 => vec![Kernel::SeparableMatern32],
-            KernelName::RationalQuadratic => {
-                let alphas = settings.alpha.map_or(vec![2.0, 0.5, 8.0], |alpha| vec![alpha]);
-                alphas.into_iter().map(|alpha| Kernel::RationalQuadratic { alpha }).collect()
-            }
-        };
-    }
+    recipe.kernels = kernels(settings).unwrap_or(recipe.kernels);
     let inputs = settings
         .active
         .clone()
@@ -74,4 +62,19 @@ pub(super) fn recipe(
     });
     (recipe.variance, recipe.nugget) = (settings.variance, settings.nugget);
     Ok(recipe)
+}
+
+/// The kernels to choose from, if the settings name a family.
+pub(super) fn kernels(settings: &OutputSettings) -> Option<Vec<Kernel>> {
+    Some(match settings.kernel? {
+        KernelName::SquaredExponential => vec![Kernel::SquaredExponential],
+        KernelName::Matern52 => vec![Kernel::Matern52],
+        KernelName::Matern32 => vec![Kernel::Matern32],
+        KernelName::Exponential => vec![Kernel::Exponential],
+        KernelName::SeparableMatern32 => vec![Kernel::SeparableMatern32],
+        KernelName::RationalQuadratic => {
+            let alphas = settings.alpha.map_or(vec![2.0, 0.5, 8.0], |alpha| vec![alpha]);
+            alphas.into_iter().map(|alpha| Kernel::RationalQuadratic { alpha }).collect()
+        }
+    })
 }

@@ -5,7 +5,8 @@ use calibrant_design::Verdict;
 use calibrant_emulator::Process;
 use nalgebra::DVector;
 
-use super::Model;
+use super::emulators::Emulators;
+use super::{Focus, Main, Model};
 
 /// A run stands out if its leave-one-out error is more standard deviations than this, and carries
 /// over half of all the squared errors.
@@ -21,34 +22,72 @@ const MOST_NAMED: usize = 5;
 impl Model {
     pub(crate) fn warnings(&self) -> Vec<String> {
         let names = &self.study.outputs;
-        let omitted = |&output: &usize| {
+        let (omitted, skipped) = match &self.main {
+            Main::WholeBox(emulators) => (emulators.encoding().omitted(), emulators.skipped_runs()),
+            Main::Focused(focus, _) => (focus.omitted(), focus.skipped_runs()),
+        };
+        let left_out = |&output: &usize| {
             format!("`{}` has too few usable values to be emulated, and was left out.", names[output])
         };
-        let mut warnings: Vec<String> = self.main.encoding().omitted().iter().map(omitted).collect();
-        warnings
-            .extend(self.verdicts().filter_map(|(output, verdict)| failed_check(&names[output], verdict)));
+        let mut warnings: Vec<String> = omitted.iter().map(left_out).collect();
+        warnings.extend(
+            self.verdicts()
+                .filter_map(|(output, verdict)| failed_check(&names[output], verdict))
+                .take(2 * MOST_NAMED),
+        );
         warnings.extend(self.outliers_left_out().take(MOST_NAMED));
-        let emulators = 0..self.main.processes().len();
-        warnings.extend(emulators.filter_map(|emulator| self.outlier_kept(emulator)).take(MOST_NAMED));
-        if !self.study.stochastic
-            && self.runs.influences.is_none()
-            && self.main.processes().iter().all(is_noisy)
-        {
-            warnings.push(
-                "The outputs look noisy. If runs at the same parameters differ, set `stochastic = true` \
-                 under [simulator]."
-                    .to_owned(),
-            );
+        match &self.main {
+            Main::WholeBox(emulators) => {
+                warnings.extend(
+                    (0..emulators.processes().len())
+                        .filter_map(|one| self.outlier_kept(emulators, one))
+                        .take(MOST_NAMED),
+                );
+                if !self.study.stochastic
+                    && self.runs.influences.is_none()
+                    && emulators.processes().iter().all(is_noisy)
+                {
+                    warnings.push(
+                        "The outputs look noisy. If runs at the same parameters differ, set `stochastic = true` \
+                         under [simulator]."
+                            .to_owned(),
+                    );
+                }
+            }
+            Main::Focused(focus, _) => warnings.extend(self.outlier_among_patches(focus)),
         }
-        if self.main.skipped_runs() > 0 {
+        if skipped > 0 {
             warnings.push(format!(
                 "The emulator uses {} of the {} runs, which is all that it can hold: those that fit best, \
                  and an even share of the rest.",
-                self.runs.len() - self.main.skipped_runs(),
+                self.focus().map_or(self.runs.len() - skipped, |focus| focus.best_local().members.len()),
                 self.runs.len()
             ));
         }
         warnings
+    }
+
+    /// A run that the widest emulator finds far more surprising than all others, while it predicts those well.
+    fn outlier_among_patches(&self, focus: &Focus) -> Option<String> {
+        let local = focus.widest_local();
+        let left_out = local.patch.left_out();
+        let squares: Vec<f64> = (0..local.members.len())
+            .map(|run| left_out.means.row(run).norm_squared() / left_out.shares[run])
+            .collect();
+        let worst = (0..squares.len()).max_by(|&a, &b| squares[a].total_cmp(&squares[b]))?;
+        let total: f64 = squares.iter().sum();
+        let size = (squares[worst] * squares.len() as f64 / total).sqrt();
+        let matters = left_out.means.row(worst).norm_squared() > 1.0;
+        (size > STANDS_OUT && 2.0 * squares[worst] > total && matters && focus.is_lone_outlier(local, worst))
+            .then(|| self.suspect("the outputs", local.members[worst], size))
+    }
+
+    fn suspect(&self, output: &str, run: usize, size: f64) -> String {
+        format!(
+            "In {output}, {} looks like an outlier: it is {size:.1} sd from what the other runs suggest, and \
+             weakens the emulator. Check that run.",
+            self.run_name(run)
+        )
     }
 
     fn run_name(&self, run: usize) -> String {
@@ -68,32 +107,31 @@ impl Model {
                 self.run_name(run)
             )
         };
-        self.runs.outputs.iter().enumerate().flat_map(move |(run, values)| {
-            self.main.encoding().outliers(values).map(move |output| warn(run, output))
-        })
+        let outliers = |values| -> Vec<usize> {
+            match &self.main {
+                Main::WholeBox(emulators) => emulators.encoding().outliers(values).collect(),
+                Main::Focused(focus, _) => focus.outliers(values).collect(),
+            }
+        };
+        let runs = self.runs.outputs.iter().enumerate();
+        runs.flat_map(move |(run, values)| outliers(values).into_iter().map(move |output| warn(run, output)))
     }
 
     /// The run that an emulator finds far more surprising than all others, if there is one.
-    fn outlier_kept(&self, emulator: usize) -> Option<String> {
-        let validation = self.main.leave_one_out(emulator);
+    fn outlier_kept(&self, emulators: &Emulators, emulator: usize) -> Option<String> {
+        let validation = emulators.leave_one_out(emulator);
         let errors = validation.standardised_errors();
         let worst = (0..errors.len()).max_by(|&a, &b| errors[a].abs().total_cmp(&errors[b].abs()))?;
         let size = errors[worst].abs();
         let stands_out =
             size > STANDS_OUT && 2.0 * size * size > errors.iter().map(|error| error * error).sum();
-        let point = &self.main.processes()[emulator].inputs()[worst];
+        let point = &emulators.processes()[emulator].inputs()[worst];
         let run = self.runs.inputs.iter().position(|input| input == point)?;
-        let output = match self.main.encoding().mixtures() {
+        let output = match emulators.encoding().mixtures() {
             Some(_) => "the outputs".to_owned(),
             None => format!("`{}`", self.study.outputs[self.outputs()[emulator]]),
         };
-        (stands_out && validation.standardised_mse() > NEARLY_EXACT).then(|| {
-            format!(
-                "In {output}, {} looks like an outlier: it is {size:.1} sd from what the other runs \
-                 suggest, and weakens the emulator. Check that run.",
-                self.run_name(run)
-            )
-        })
+        (stands_out && validation.standardised_mse() > NEARLY_EXACT).then(|| self.suspect(&output, run, size))
     }
 }
 

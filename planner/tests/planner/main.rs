@@ -2,4 +2,5 @@
 
 mod acquisitions;
 mod decisions;
+mod focusing;
 mod support;

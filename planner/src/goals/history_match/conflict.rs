@@ -1,20 +1,25 @@
 //! Why nothing matches: which targets are missed, and what discrepancy would admit a match.
 
 use calibrant_common::study::Implausibility;
-use calibrant_design::{Region, Verdict};
+use calibrant_design::Verdict;
 use calibrant_emulator::Points;
 
 use crate::decision::Context;
 use crate::findings::{Conflict, MissedTarget, Named, named};
 use crate::likelihood::target;
-use crate::model::Model;
+use crate::model::{MatchRegion, Model};
 
 /// A target whose implausibility is under this share of the worst one's is no part of the conflict.
 const NEGLIGIBLE: f64 = 0.01;
 const MOST_NAMED: usize = 10;
 
 /// The targets that are missed where the match comes `closest`; `None` if none is.
-pub(super) fn find(context: &Context, model: &Model, region: &Region, closest: &[f64]) -> Option<Conflict> {
+pub(super) fn find(
+    context: &Context,
+    model: &Model,
+    region: &MatchRegion,
+    closest: &[f64],
+) -> Option<Conflict> {
     let study = context.study;
     let at = Points::from_rows(closest.len(), [closest]);
     let least = region.implausibility(&at, f64::INFINITY)[0];
@@ -47,7 +52,12 @@ pub(super) fn find(context: &Context, model: &Model, region: &Region, closest: &
 }
 
 /// The warning for an empty region.
-pub(super) fn explain(conflict: Option<&Conflict>) -> String {
+pub(super) fn explain(conflict: Option<&Conflict>, has_converged: bool) -> String {
+    if !has_converged {
+        return "No match has been found yet, but the search has not converged, so it is too early to judge the \
+                model. Raise `runs` and run again."
+            .to_owned();
+    }
     let Some(Conflict { implausibility, targets, .. }) = conflict else {
         return "The targets could be met only where the simulator fails.".to_owned();
     };

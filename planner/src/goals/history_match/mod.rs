@@ -1,61 +1,103 @@
 //! `goal = "history-match"`: the region of parameters that could match the observations.
 //!
-//! Each wave starts with a refit, and only the latest emulators define the region. So what an
-//! overconfident early wave ruled out is not lost for good.
+//! Only the latest emulators define the region. So what an overconfident early wave ruled out is
+//! not lost for good.
 
 mod conflict;
 mod waves;
+mod whole_box;
 
-use calibrant_common::study;
-use calibrant_design::{Acquisition, LevelSet, Random, Region, Survey, sample_below};
+use calibrant_design::Random;
 use calibrant_emulator::Points;
 
-use super::{Advance, Goal};
+use self::whole_box::WholeBoxSurvey;
+use super::focusing::FocusedSurvey;
+use super::reliability::{Estimate, Reliability};
+use super::sequential::{self, AnswerSurvey};
+use super::{Advance, Goal, Reserve};
 use crate::Fallible;
-use crate::decision::{Context, SearchSize, StageState};
-use crate::domain::FeasibilityBoundary;
+use crate::decision::{Context, Memory, StageState};
 use crate::findings::{Answer, Conclusion, Findings, HistoryMatch, Marginal, StopReason, Wave};
-use crate::model::{Model, Refit};
+use crate::model::{MatchRegion, Model, Refit};
 
 pub(super) struct Match;
 
-const SEARCH: SearchSize = SearchSize { references: 600, candidates: 200 };
 /// Once only this share of the region is expected to be wrong, the emulators' variance is small
 /// beside the other errors, and more runs would change little.
 const USUAL_TOLERANCE: f64 = 0.01;
 /// With a larger share expected to be wrong, the region gets a warning.
 const VAGUE: f64 = 0.3;
 
+/// A survey of a region, by either kind of model.
+trait RegionSurvey: AnswerSurvey {
+    /// A rough estimate of the region's share of the box; 0 if none of it has been found.
+    fn volume(&self, random: &mut Random) -> f64;
+
+    /// Whether a region that has not been found can be taken not to exist.
+    fn has_searched_enough(&self) -> bool;
+
+    /// `count` uniform samples of the part of the region that is inside the stage's domain.
+    fn sample(&self, context: &Context, region: &MatchRegion, count: usize, random: &mut Random) -> Sampled;
+}
+
+struct Sampled {
+    /// It has no points if the region is empty.
+    estimate: Estimate,
+    /// The region's share of the box, and its standard error.
+    volume: f64,
+    volume_error: f64,
+    /// The least implausible point seen.
+    lowest: Vec<f64>,
+}
+
+fn survey<'a>(
+    context: &'a Context,
+    memory: &mut Memory,
+    model: &'a Model,
+    random: &mut Random,
+) -> Box<dyn RegionSurvey + 'a> {
+    match model.region(context.index) {
+        MatchRegion::Focused(focus, _) => Box::new(FocusedSurvey::new(context, memory, focus, random)),
+        MatchRegion::WholeBox(region) => Box::new(WholeBoxSurvey::new(context, memory, region, random)),
+    }
+}
+
+/// While an output sits out, all of the region may be wrong.
+fn sits_out(model: &Model) -> bool {
+    model.verdicts().any(|(_, verdict)| verdict == calibrant_design::Verdict::Unsound)
+}
+
 impl Goal for Match {
     fn advance(&self, context: &Context, state: &mut StageState, random: &mut Random) -> Fallible<Advance> {
         let stage = context.stage;
-        let domain = &context.domain.uniform();
         let next_end = |last: &Wave| last.runs + stage.wave(&context.study.space);
         let ends_wave =
             state.memory.waves.last().is_none_or(|last| context.record.ended.len() >= next_end(last));
-        let model = state.take_model(context, if ends_wave { Refit::Now } else { Refit::WhenDue })?;
-        let region = model.region(stage);
-        let (survey, uncertainty) = survey(context, state, &model, &region, random);
-
-        if ends_wave {
-            let forecasts = waves::forecast_ranges(context, &model, &region, random);
-            let wave = waves::describe(context, &model, region.volume(domain, &survey), uncertainty);
-            state.memory.waves.push(Wave { forecasts, ..wave });
-            state.memory.settled = waves::have_settled(context, &state.memory.waves, &region, random);
+        if !ends_wave && let Some(runs) = Reserve::draw(&mut state.memory.reserve, context) {
+            return Ok(Advance::Runs(runs));
         }
-
-        let boundary = FeasibilityBoundary::survey(context, &survey, random);
-        let tolerance = stage.tolerance.or(Some(USUAL_TOLERANCE));
-        let is_precise = state.has_reached(context, uncertainty + boundary.doubt, tolerance);
-        let advance = match state.memory.waves.last().filter(|_| state.memory.settled) {
-            Some(last) if last.volume == 0.0 => Advance::Enough(StopReason::Empty),
-            Some(_) => Advance::Enough(StopReason::ForecastsStable),
-            None if is_precise => Advance::Enough(StopReason::Tolerance),
-            None => {
-                let chosen = choose(context, &region, &survey, random)?;
-                Advance::Runs(boundary.include(chosen, uncertainty, context.wanted))
-            }
-        };
+        let model = state.take_model(context, if ends_wave { Refit::Now } else { Refit::WhenDue })?;
+        let survey = survey(context, &mut state.memory, &model, random);
+        let least_uncertainty = if sits_out(&model) { 1.0 } else { 0.0 };
+        if ends_wave {
+            let forecasts = waves::forecast_ranges(context, &model, &*survey, random);
+            let wave = waves::describe(
+                context,
+                &model,
+                survey.volume(random),
+                survey.uncertainty().max(least_uncertainty),
+            );
+            state.memory.waves.push(Wave { forecasts, ..wave });
+            state.memory.settled =
+                waves::have_settled(context, &model, &*survey, &state.memory.waves, random);
+        }
+        let settled = state.memory.waves.last().filter(|_| state.memory.settled);
+        let reason = settled
+            .map(|last| if last.volume == 0.0 { StopReason::Empty } else { StopReason::ForecastsStable });
+        let tolerance = Some(stage.tolerance.unwrap_or(USUAL_TOLERANCE))
+            .filter(|tolerance| *tolerance > least_uncertainty);
+        let advance = sequential::advance(context, state, (&model, &*survey), (tolerance, reason), random)?;
+        drop(survey);
         state.model = Some(model);
         Ok(advance)
     }
@@ -67,16 +109,23 @@ impl Goal for Match {
         random: &mut Random,
     ) -> Fallible<Conclusion> {
         let model = state.take_model(context, Refit::Now)?;
-        let region = model.region(context.stage);
-        let (_, uncertainty) = survey(context, state, &model, &region, random);
+        let region = model.region(context.index);
+        let survey = survey(context, &mut state.memory, &model, random);
+        let mut found = survey.sample(context, &region, context.stage.samples(), random);
+        if sits_out(&model) {
+            (found.estimate.uncertainty, found.estimate.without_noise) =
+                (found.estimate.uncertainty.max(1.0), None);
+        }
+        let reliability =
+            Reliability::new(context, &state.memory, (&model, &*survey), &found.estimate, VAGUE, random);
+        let uncertainty = reliability.uncertainty;
         state.ends_with(context, uncertainty);
-        let found = sample(context, &region, context.stage.samples(), random);
         state.memory.waves.retain(|wave| wave.runs < context.record.ended.len());
         state.memory.waves.push(waves::describe(context, &model, found.volume, uncertainty));
         state.memory.settled = false;
 
         let mut conclusion =
-            Conclusion { samples: context.in_own_units(&found.points), ..Conclusion::default() };
+            Conclusion { samples: context.in_own_units(&found.estimate.points), ..Conclusion::default() };
         let mut answer = HistoryMatch {
             volume: found.volume,
             volume_error: found.volume_error,
@@ -86,64 +135,65 @@ impl Goal for Match {
             emulators: model.describe(),
             ..HistoryMatch::default()
         };
-        if found.points.is_empty() {
+        if conclusion.samples.is_empty() {
             conclusion.stopped_because = StopReason::Empty;
             answer.conflict = conflict::find(context, &model, &region, &found.lowest);
-            conclusion.warnings.push(conflict::explain(answer.conflict.as_ref()));
+            conclusion.warnings.push(conflict::explain(answer.conflict.as_ref(), reliability.has_converged));
         } else {
             answer.ranges = Marginal::of_each(&context.study.space, &conclusion.samples);
             answer.remaining_uncertainty = Some(uncertainty);
-            answer.effective_sample_size = Some(found.effective_size.round() as u64);
-            if uncertainty > VAGUE {
+            answer.effective_sample_size = Some(found.estimate.effective_size.round() as u64);
+            if uncertainty > VAGUE && reliability.calls_for_runs() {
                 conclusion.warnings.push(format!(
-                    "About {:.0}% of the region is expected not to match: the emulators are too vague to \
-                     rule it out. Raise `runs` and run again.",
+                    "About {:.0}% of the region is expected to be wrong, because the emulators are still too \
+                     vague. Raise `runs` and run again.",
                     100.0 * uncertainty.min(1.0)
                 ));
             }
         }
         conclusion.findings = Findings::of(Answer::HistoryMatch(Box::new(answer)));
+        reliability.report(&mut conclusion);
+        drop(survey);
         state.model = Some(model);
         Ok(conclusion)
     }
 }
 
-/// The survey, and the share of the region that may be wrong: all of it while an output sits out.
-fn survey(
-    context: &Context,
-    state: &mut StageState,
-    model: &Model,
-    region: &Region,
-    random: &mut Random,
-) -> (Survey, f64) {
-    let survey = region.survey(&context.domain.uniform(), state.memory.proposal.as_ref(), random);
-    state.memory.proposal = Some(survey.proposal().clone());
-    let is_complete = region.surrogate().directions() == model.outputs().len();
-    let uncertainty = if is_complete { survey.remaining_uncertainty() } else { 1.0 };
-    (survey, uncertainty)
-}
-
-fn choose(context: &Context, region: &Region, survey: &Survey, random: &mut Random) -> Fallible<Points> {
-    let domain = &context.domain.uniform();
-    if context.stage.acquisition() == study::Acquisition::Maximin || region.surrogate().directions() == 0 {
-        return Ok(region.spread(domain, survey, &context.taken, context.wanted));
+impl RegionSurvey for FocusedSurvey<'_> {
+    fn volume(&self, random: &mut Random) -> f64 {
+        self.volume(random)
     }
-    let search = |size: SearchSize| region.search(domain, survey, (size.references, size.candidates), random);
-    context.choose(region.surrogate(), Acquisition::Boundary, SEARCH, search)
-}
 
-/// Uniform samples of the part of the region that is inside the stage's domain.
-fn sample(context: &Context, region: &Region, count: usize, random: &mut Random) -> LevelSet {
-    let score = |points: &Points, level| {
-        let outside = |(implausibility, excess): (f64, f64)| {
-            if excess > 0.0 { implausibility.max(region.cutoff()) + excess + 1e-9 } else { implausibility }
+    fn has_searched_enough(&self) -> bool {
+        self.has_searched_enough()
+    }
+
+    /// The region's wall has a slope, so a few of the sampler's draws lie just outside it, and all if it is empty.
+    fn sample(&self, context: &Context, region: &MatchRegion, count: usize, random: &mut Random) -> Sampled {
+        let mut answer = self.answer(count + count / 4, random);
+        let drawn = std::mem::replace(&mut answer.points, Points::new(context.dimension()));
+        let implausibilities = region.implausibility(&drawn, f64::INFINITY);
+        let excesses = context.domain.excess(&drawn);
+        let inside: Vec<usize> = (0..drawn.len())
+            .filter(|&draw| implausibilities[draw] <= region.cutoff() && excesses[draw] == 0.0)
+            .collect();
+        let lowest = (0..drawn.len())
+            .min_by(|&a, &b| implausibilities[a].total_cmp(&implausibilities[b]))
+            .unwrap_or(0);
+        let share = inside.len() as f64 / drawn.len() as f64;
+        let volume = if inside.is_empty() { 0.0 } else { (answer.mass * share).min(1.0) };
+        let volume_error = if inside.is_empty() {
+            0.0
+        } else {
+            volume * (answer.mass_error.powi(2) + (1.0 - share) / inside.len() as f64).sqrt()
         };
-        region
-            .implausibility(points, level)
-            .into_iter()
-            .zip(context.domain.excess(points))
-            .map(outside)
-            .collect()
-    };
-    sample_below(&context.domain.uniform(), &score, region.cutoff(), &context.runs.inputs, count, random)
+        answer.points = drawn.select(inside.iter().copied().cycle().take(count));
+        answer.effective_size = (answer.effective_size * share).min(count as f64);
+        Sampled {
+            estimate: Estimate::focused(answer, self.has_searched_enough()),
+            volume,
+            volume_error,
+            lowest: drawn[lowest].to_vec(),
+        }
+    }
 }

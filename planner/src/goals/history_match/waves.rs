@@ -1,9 +1,9 @@
 //! The record of each wave, and whether the waves have stopped changing anything.
 
-use calibrant_design::{Random, Region, Verdict};
+use calibrant_design::{Random, Verdict};
 use calibrant_emulator::Prediction;
 
-use super::sample;
+use super::RegionSurvey;
 use crate::decision::Context;
 use crate::findings::Wave;
 use crate::goals::emulate::unresolved;
@@ -35,7 +35,7 @@ pub(super) fn describe(context: &Context, model: &Model, volume: f64, remaining_
 pub(super) fn forecast_ranges(
     context: &Context,
     model: &Model,
-    region: &Region,
+    survey: &dyn RegionSurvey,
     random: &mut Random,
 ) -> Vec<Option<Range>> {
     let names = &context.study.outputs;
@@ -50,13 +50,20 @@ pub(super) fn forecast_ranges(
         (!means.is_empty() && unresolved(prediction) < STABLE)
             .then(|| (means[means.len() / 20], means[19 * means.len() / 20]))
     };
-    let samples = sample(context, region, FORECAST_SAMPLES, random).points;
+    let samples =
+        survey.sample(context, &model.region(context.index), FORECAST_SAMPLES, random).estimate.points;
     model.predict_outputs(&outputs, &samples).into_iter().map(|prediction| range(prediction?)).collect()
 }
 
 /// Whether the last two waves agree that nothing matches, or on the forecasts. One empty wave is
 /// not enough: the next one's runs, where the match came closest, may prove it wrong.
-pub(super) fn have_settled(context: &Context, waves: &[Wave], region: &Region, random: &mut Random) -> bool {
+pub(super) fn have_settled(
+    context: &Context,
+    model: &Model,
+    survey: &dyn RegionSurvey,
+    waves: &[Wave],
+    random: &mut Random,
+) -> bool {
     let [.., before, last] = waves else { return false };
     let is_stable = |ranges: (&Option<Range>, &Option<Range>)| match ranges {
         (Some(old), Some(new)) => {
@@ -65,7 +72,9 @@ pub(super) fn have_settled(context: &Context, waves: &[Wave], region: &Region, r
         _ => false,
     };
     if last.volume == 0.0 {
-        before.volume == 0.0 && sample(context, region, 1, random).points.is_empty()
+        before.volume == 0.0
+            && survey.has_searched_enough()
+            && survey.sample(context, &model.region(context.index), 1, random).estimate.points.is_empty()
     } else {
         !last.forecasts.is_empty()
             && before.forecasts.len() == last.forecasts.len()

@@ -1,0 +1,328 @@
+//! Outputs in their own terms, from the patches' directions.
+//!
+//! Each point is predicted by one source: a patch, or the wide emulator. Errors at points of
+//! different sources are taken to be independent.
+
+use std::sync::OnceLock;
+
+use calibrant_design::focus::{Candidates, Patch, select};
+use calibrant_design::{Random, Verdict};
+use calibrant_emulator::{Points, Prediction, Validation, multiply, normal_draws};
+use nalgebra::DMatrix;
+
+use super::{Focus, groups};
+use crate::model::OutputEmulator;
+use crate::model::outliers::OutlierBounds;
+
+/// Some outputs by one source: `offsets` + `loadings` · directions + a residual.
+struct Decoder {
+    /// For an unobserved output, its own emulator of the source's runs.
+    own: Option<Patch>,
+    offsets: Vec<f64>,
+    /// A row an output.
+    loadings: DMatrix<f64>,
+    /// Of each output: at a share of 1, and beyond the directions.
+    variances: Vec<f64>,
+    residuals: Vec<f64>,
+    widenings: Vec<f64>,
+    /// The outputs' values in the patch's runs, a row an output.
+    values: DMatrix<f64>,
+}
+
+/// The observed outputs together, or one other output.
+pub(in crate::model) struct Piecewise {
+    other: Option<usize>,
+    /// For each source, made when first needed.
+    decoders: Vec<OnceLock<Option<Decoder>>>,
+}
+
+impl Piecewise {
+    pub(in crate::model) fn new(focus: &Focus, other: Option<usize>) -> Self {
+        Self { other, decoders: (0..=focus.locals.len()).map(|_| OnceLock::new()).collect() }
+    }
+
+    fn decoder<'a>(&'a self, focus: &'a Focus, source: usize) -> Option<(&'a Patch, &'a Decoder)> {
+        let local = focus.source(source);
+        let decoder = self.decoders[source].get_or_init(|| match self.other {
+            None => Some(Decoder::of_observed(focus, source)),
+            Some(output) => Decoder::of_other(focus, source, output),
+        });
+        decoder.as_ref().map(|decoder| (decoder.own.as_ref().unwrap_or(&local.patch), decoder))
+    }
+
+    /// Whether the patch around the best run has values enough of it.
+    pub(in crate::model) fn is_emulated(&self, focus: &Focus) -> bool {
+        self.decoder(focus, best_source(focus)).is_some()
+    }
+
+    /// An output's prior variance in the patch around the best run.
+    pub(in crate::model) fn variance(&self, focus: &Focus, slot: usize) -> f64 {
+        self.decoder(focus, best_source(focus)).map_or(f64::NAN, |(_, decoder)| decoder.variances[slot])
+    }
+
+    /// Calls `visit` with each source, and those of `points` that it predicts with their places.
+    fn by_source(
+        &self,
+        focus: &Focus,
+        points: &Points,
+        mut visit: impl FnMut(&Patch, &Decoder, &[usize], Points),
+    ) {
+        for (source, places) in groups(&focus.sources(points)) {
+            if let Some((patch, decoder)) =
+                self.decoder(focus, source).or_else(|| self.decoder(focus, best_source(focus)))
+            {
+                visit(patch, decoder, &places, points.select(places.iter().copied()));
+            }
+        }
+    }
+
+    /// Of the outputs at `slots`, as widened.
+    pub(in crate::model) fn predict(
+        &self,
+        focus: &Focus,
+        slots: &[usize],
+        points: &Points,
+    ) -> Vec<Prediction> {
+        let mut blank = Prediction::default();
+        (blank.means, blank.variances, blank.noise) =
+            (vec![f64::NAN; points.len()], vec![f64::NAN; points.len()], vec![0.0; points.len()]);
+        let mut predictions = vec![blank; slots.len()];
+        self.by_source(focus, points, |patch, decoder, places, own| {
+            let directions = patch.predict(&own);
+            let means = multiply(&directions.means, &decoder.loadings.select_rows(slots).transpose());
+            for ((prediction, &slot), means) in predictions.iter_mut().zip(slots).zip(means.column_iter()) {
+                for ((&point, mean), share) in places.iter().zip(&means).zip(&directions.shares) {
+                    prediction.means[point] = decoder.offsets[slot] + mean;
+                    prediction.variances[point] =
+                        decoder.widenings[slot] * share * decoder.variances[slot] + decoder.residuals[slot];
+                }
+            }
+        });
+        predictions
+    }
+
+    /// Joint draws of the outputs at `slots`, each with a row a point and a column a draw.
+    pub(in crate::model) fn realisations(
+        &self,
+        focus: &Focus,
+        slots: &[usize],
+        points: &Points,
+        count: usize,
+        random: &mut Random,
+    ) -> Vec<DMatrix<f64>> {
+        let means = self.predict(focus, slots, points);
+        let mut draws: Vec<DMatrix<f64>> = means
+            .iter()
+            .map(|one| DMatrix::from_fn(points.len(), count, |point, _| one.means[point]))
+            .collect();
+        self.by_source(focus, points, |patch, decoder, places, own| {
+            let variances = patch.variances();
+            let shocks =
+                normal_draws(&patch.process().correlation(&own), count * variances.len(), || random.normal());
+            let shocks =
+                shocks.reshape_generic(nalgebra::Dyn(places.len() * count), nalgebra::Dyn(variances.len()));
+            let weights = DMatrix::from_fn(variances.len(), slots.len(), |direction, place| {
+                decoder.loadings[(slots[place], direction)]
+                    * (variances[direction] * decoder.widenings[slots[place]]).sqrt()
+            });
+            for ((draws, &slot), errors) in
+                draws.iter_mut().zip(slots).zip(multiply(&shocks, &weights).column_iter())
+            {
+                let sd = decoder.residuals[slot].sqrt();
+                for (index, error) in errors.iter().enumerate() {
+                    draws[(places[index % places.len()], index / places.len())] +=
+                        error + if sd > 0.0 { sd * random.normal() } else { 0.0 };
+                }
+            }
+        });
+        draws
+    }
+
+    pub(in crate::model) fn output<'a>(
+        &'a self,
+        focus: &'a Focus,
+        slot: usize,
+    ) -> Option<Box<dyn OutputEmulator + 'a>> {
+        let (patch, decoder) = self.decoder(focus, best_source(focus))?;
+        Some(Box::new(PiecewiseOutput { focus, all: self, slot, patch, decoder }))
+    }
+}
+
+fn best_source(focus: &Focus) -> usize {
+    let best = focus.best_local().basin;
+    focus.locals.iter().position(|local| local.basin == best).unwrap_or(0)
+}
+
+impl Decoder {
+    fn new(
+        patch: &Patch,
+        offsets: Vec<f64>,
+        loadings: DMatrix<f64>,
+        residuals: Vec<f64>,
+        values: DMatrix<f64>,
+    ) -> Self {
+        let variance = |output: usize| {
+            loadings
+                .row(output)
+                .iter()
+                .zip(patch.variances())
+                .map(|(weight, variance)| weight * weight * variance)
+                .sum()
+        };
+        let variances = (0..offsets.len()).map(variance).collect();
+        Self {
+            own: None,
+            widenings: vec![1.0; offsets.len()],
+            offsets,
+            variances,
+            loadings,
+            residuals,
+            values,
+        }
+    }
+
+    fn of_observed(focus: &Focus, source: usize) -> Self {
+        let local = focus.source(source);
+        let misfits = &focus.misfits;
+        let in_own_units = |columns: DMatrix<f64>| {
+            misfits.measurements.colour(columns).map_with_location(|slot, _, gap| gap + misfits.values[slot])
+        };
+        let decoder = Self::new(
+            &local.patch,
+            in_own_units(DMatrix::from_columns(&[local.patch.offset().clone()])).as_slice().to_vec(),
+            misfits.measurements.colour(local.patch.basis().clone()),
+            local.patch.dropped().iter().zip(&misfits.sds).map(|(dropped, sd)| dropped * sd * sd).collect(),
+            in_own_units(local.patch.misfits().transpose()),
+        );
+        Self { widenings: (0..misfits.outputs.len()).map(|slot| local.widening(slot)).collect(), ..decoder }
+    }
+
+    /// The output may depend on other parameters than the observed ones do, so it gets its own kernel.
+    fn of_other(focus: &Focus, source: usize, output: usize) -> Option<Self> {
+        let local = focus.source(source);
+        let value = |run: &usize| focus.runs.outputs[*run][output];
+        let bounds = OutlierBounds::around(local.members.iter().map(value), None);
+        let known = |runs: &[usize]| {
+            runs.iter()
+                .copied()
+                .filter(|run| !value(run).is_nan() && !bounds.excludes(value(run)))
+                .collect::<Vec<usize>>()
+        };
+        let runs = Some(known(&local.members)).filter(|runs| runs.len() >= 2)?;
+        let inputs = focus.runs.inputs.select(runs.iter().copied());
+        let values = DMatrix::from_iterator(runs.len(), 1, runs.iter().map(value));
+        let centre = values.mean();
+        let scale = (values.add_scalar(-centre).norm() / (runs.len() as f64).sqrt())
+            .max(1e-9 * centre.abs())
+            .max(1e-60);
+        let scaled = values.add_scalar(-centre) / scale;
+        let (kernels, degrees) = focus.choices();
+        let candidates = Candidates {
+            inputs: &inputs,
+            misfits: &|places| scaled.select_rows(places),
+            inner: runs.len(),
+            room: runs.len(),
+            kernels: &kernels,
+            degrees: &degrees,
+        };
+        let kernel = select(&candidates, None, 0)?.kernel;
+        let inner = known(&local.members[..local.patch.inner()]).len();
+        let patch = Patch::new(&kernel, &inputs, scaled, inner, false).ok()?;
+        let decoder = Self::new(&patch, vec![centre], scale * patch.basis(), vec![0.0], values.transpose());
+        Some(Self { own: Some(patch), ..decoder })
+    }
+}
+
+/// One output. Its diagnostics by leave-one-out are those of the patch around the best run.
+struct PiecewiseOutput<'a> {
+    focus: &'a Focus,
+    all: &'a Piecewise,
+    slot: usize,
+    patch: &'a Patch,
+    decoder: &'a Decoder,
+}
+
+impl PiecewiseOutput<'_> {
+    fn covariance_among(&self, points: &Points, is_widened: bool) -> DMatrix<f64> {
+        let mut covariance = DMatrix::zeros(points.len(), points.len());
+        self.all.by_source(self.focus, points, |patch, decoder, places, own| {
+            let widening = if is_widened { decoder.widenings[self.slot] } else { 1.0 };
+            let correlation = patch.process().correlation(&own);
+            for (row, &a) in places.iter().enumerate() {
+                for (column, &b) in places.iter().enumerate() {
+                    covariance[(a, b)] = widening * correlation[(row, column)] * decoder.variances[self.slot];
+                }
+                covariance[(a, a)] += decoder.residuals[self.slot];
+            }
+        });
+        covariance
+    }
+}
+
+impl OutputEmulator for PiecewiseOutput<'_> {
+    fn verdict(&self) -> Verdict {
+        if self.all.other.is_some() { Verdict::Sound } else { self.focus.best_local().verdict(self.slot) }
+    }
+
+    fn widening(&self) -> f64 {
+        self.decoder.widenings[self.slot]
+    }
+
+    fn predict(&self, points: &Points) -> Prediction {
+        self.all.predict(self.focus, &[self.slot], points).remove(0)
+    }
+
+    fn covariance(&self, points: &Points) -> DMatrix<f64> {
+        self.covariance_among(points, true)
+    }
+
+    fn resolution(&self, points: &Points) -> Vec<f64> {
+        let mut resolutions = vec![f64::NAN; points.len()];
+        self.all.by_source(self.focus, points, |patch, _, places, own| {
+            let prior = 1.0 + patch.process().kernel().nugget;
+            places
+                .iter()
+                .zip(patch.predict(&own).shares)
+                .for_each(|(&point, share)| resolutions[point] = (1.0 - share / prior).max(0.0));
+        });
+        resolutions
+    }
+
+    fn leave_one_out(&self) -> Validation {
+        let left_out = self.patch.left_out();
+        let errors = &left_out.means * self.decoder.loadings.row(self.slot).transpose();
+        let outputs: Vec<f64> = self.decoder.values.row(self.slot).iter().copied().collect();
+        let variance =
+            |share: &f64| share * self.decoder.variances[self.slot] + self.decoder.residuals[self.slot];
+        let mut prediction = Prediction::default();
+        prediction.means = outputs.iter().zip(&errors).map(|(output, error)| output - error).collect();
+        prediction.variances = left_out.shares.iter().map(variance).collect();
+        prediction.noise = vec![0.0; outputs.len()];
+        Validation::new(outputs, prediction)
+    }
+
+    fn leave_one_out_covariance(&self) -> DMatrix<f64> {
+        let covariance = self.patch.process().leave_one_out_correlation() * self.decoder.variances[self.slot];
+        DMatrix::from_diagonal_element(
+            covariance.nrows(),
+            covariance.ncols(),
+            self.decoder.residuals[self.slot],
+        ) + covariance
+    }
+
+    fn validate(&self, points: &Points, outputs: Vec<f64>) -> Validation {
+        let mut prediction = self.predict(points);
+        self.all.by_source(self.focus, points, |_, decoder, places, _| {
+            let residual = decoder.residuals[self.slot];
+            for &point in places {
+                prediction.variances[point] =
+                    residual + (prediction.variances[point] - residual) / decoder.widenings[self.slot];
+            }
+        });
+        Validation::new(outputs, prediction)
+    }
+
+    fn validation_covariance(&self, points: &Points) -> DMatrix<f64> {
+        self.covariance_among(points, false)
+    }
+}
